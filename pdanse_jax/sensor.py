@@ -1,0 +1,136 @@
+"""The known half of the problem: y = h(x) + noise."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_STATIC = ("h", "state_dim", "angles", "state_angles", "dof")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """A measurement function and its noise. A pytree whose leaves are the noise arrays.
+
+    Args:
+        h: any JAX function from a state (m,) to a noise-free measurement (n,). Where `context=`
+            is passed to a filter or loss, it is called as `h(state, context_t)`.
+        state_dim: m.
+        noise_var: the noise variance, a scalar or one value per channel.
+        noise_cov: a full (n, n) noise covariance, in place of `noise_var`.
+        angles: channels of the measurement, in radians, whose residuals wrap at ±π.
+        state_angles: components of the state, in radians, that wrap at ±π.
+        dof: if given, each channel's noise is Student's t with this many degrees of freedom and
+            squared scale `noise_var`, which tolerates outliers. 4 is a good start.
+    """
+
+    h: Callable[..., Array]
+    state_dim: int
+    noise_var: Any = None
+    noise_cov: Any = None
+    angles: Sequence[int] = ()
+    state_angles: Sequence[int] = ()
+    dof: float | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.h):
+            raise TypeError(f"h must be a function of the state, not {type(self.h).__name__}")
+        if not isinstance(self.state_dim, int | np.integer) or self.state_dim < 1:
+            raise ValueError(f"state_dim must be a positive integer, not {self.state_dim!r}")
+        if self.noise_var is not None and self.noise_cov is not None:
+            raise ValueError("give noise_var or noise_cov, not both")
+        if self.dof is not None and not 0 < self.dof < np.inf:
+            raise ValueError(f"dof must be positive and finite, not {self.dof}")
+        if self.dof is not None and self.noise_cov is not None:
+            raise ValueError("heavy-tailed noise (dof) is per channel: use noise_var, not noise_cov")
+        vars(self).update(
+            state_dim=int(self.state_dim),
+            noise_var=None if self.noise_var is None else _checked_variances(self.noise_var),
+            noise_cov=None if self.noise_cov is None else _checked_covariance(self.noise_cov),
+            angles=_checked_indices("angles", self.angles),
+            state_angles=_checked_indices("state_angles", self.state_angles),
+        )
+        if any(index >= self.state_dim for index in self.state_angles):
+            raise ValueError(
+                f"state_angles={self.state_angles} is out of range for state_dim={self.state_dim}"
+            )
+
+    def measure(self, state: Array, context: Array | None = None) -> Array:
+        """The noise-free measurement (n,) of one state (m,)."""
+        output = self.h(state) if context is None else self.h(state, context)
+        return jnp.atleast_1d(jnp.asarray(output, dtype=state.dtype))
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+        return (self.noise_var, self.noise_cov), tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, Any]) -> "Sensor":
+        # JAX rebuilds pytrees around placeholders, which must skip validation.
+        sensor = object.__new__(cls)
+        vars(sensor).update(zip(_STATIC, static, strict=True))
+        vars(sensor).update(noise_var=leaves[0], noise_cov=leaves[1])
+        return sensor
+
+
+def wrap(values: Array, angles: Sequence[int], axis: int = -1) -> Array:
+    """Bring the entries `angles` along `axis` into [-π, π], leaving the rest alone."""
+    if not angles:
+        return values
+    shape = [1] * values.ndim
+    shape[axis] = values.shape[axis]
+    is_angle = np.isin(np.arange(values.shape[axis]), angles).reshape(shape)
+    return jnp.where(is_angle, values - 2 * np.pi * jnp.round(values / (2 * np.pi)), values)
+
+
+def check_positive(noise_var: Any) -> None:
+    """Refuse variances that are not positive and finite. Traced values cannot be looked at."""
+    if isinstance(noise_var, jax.core.Tracer):
+        return
+    values = np.asarray(noise_var, dtype=float)
+    bad = values[~(np.isfinite(values) & (values > 0))]
+    if bad.size:
+        raise ValueError(f"noise_var must be positive and finite, but it holds {bad[0]:g}")
+
+
+def _as_floats(values: Any) -> Any:
+    # NumPy keeps the user's precision, and making a sensor does not start JAX's backend.
+    return values if isinstance(values, jax.core.Tracer) else np.array(values, dtype=float)
+
+
+def _checked_variances(noise_var: Any) -> Any:
+    noise_var = _as_floats(noise_var)
+    if noise_var.ndim > 1:
+        raise ValueError(
+            f"a sensor's noise_var is a scalar or one value per channel, not {noise_var.shape}. "
+            "Use noise_cov= for a full covariance, or pass noise_var= to fit or filter for a "
+            "variance that changes between steps or sequences"
+        )
+    check_positive(noise_var)
+    return noise_var
+
+
+def _checked_covariance(noise_cov: Any) -> Any:
+    cov = _as_floats(noise_cov)
+    if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
+        raise ValueError(f"noise_cov must be a square matrix, not of shape {cov.shape}")
+    if isinstance(cov, np.ndarray):
+        valid = bool(np.isfinite(cov).all() and (np.diag(cov) > 0).all())
+        if valid:
+            correlation = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+            symmetric = np.allclose(correlation, correlation.T, atol=1e-5)
+            valid = symmetric and np.linalg.eigvalsh(correlation)[0] > 1e-7
+        if not valid:
+            raise ValueError("noise_cov must be finite, symmetric and positive definite")
+    return cov
+
+
+def _checked_indices(name: str, indices: Sequence[int]) -> tuple[int, ...]:
+    values = np.atleast_1d(np.asarray(indices))
+    if values.size and (values.dtype.kind not in "iu" or (values < 0).any()):
+        raise ValueError(f"{name} must list indices counted from zero, not {indices!r}")
+    return tuple(sorted({int(index) for index in values}))
