@@ -1,0 +1,28 @@
+"""How the readers complain."""
+
+import warnings
+
+
+class TableError(ValueError):
+    """A file cannot be read without guessing. The message names the file, place and cause."""
+
+
+class TableWarning(UserWarning):
+    """A file was read under an assumption that the user should check."""
+
+
+class CellError(ValueError):
+    """A fault in one row of a column. The table adds the file, line and column."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(cause)
+        self.row = int(row)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, TableWarning, stacklevel=2)
+
+
+def quoted(text: str) -> str:
+    """Text from a file, short and without control characters, for use in a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,117 @@
+"""Split a table's rows into sequences, and check that time runs forwards in each."""
+
+import numpy as np
+
+from .faults import TableError, quoted, warn
+from .layout import is_value
+from .limits import MAX_SEQUENCES, check_limit
+from .numbers import TEXT
+from .table import Table
+
+
+def split_sequences(table: Table, sequence: str | None, time: str | None) -> list[np.ndarray]:
+    """The row numbers of each sequence, in order of first appearance."""
+    rows = np.arange(len(table))
+    if len(table.shape) == 2:
+        groups = list(rows.reshape(table.shape))
+    else:
+        if sequence or time:
+            rows = np.delete(rows, list(table.blank))
+        elif table.blank and table.lines is not None:
+            warn(
+                f"{table.source}, line {table.lines[table.blank[0]]}: with no time column, an "
+                "empty row is read as a step with nothing measured. Delete it if it is spacing"
+            )
+        groups = _grouped(table, sequence, rows) if sequence else [rows]
+    if time and is_readable_time(table, time):
+        _forward(table, time, groups)
+    return groups
+
+
+def is_readable_time(table: Table, time: str) -> bool:
+    """Stamps in a form that is unknown here can still be copied to an output."""
+    return any(is_value(str(stamp)) for stamp in table.labels(time)[:10].tolist())
+
+
+def time_steps(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
+    """For each sequence, the time since the row before: NaN at its first row."""
+    readings = _forward(table, time, groups)
+    steps = []
+    for rows in groups:
+        first, last = (np.diff(readings[n][rows], prepend=np.nan) for n in (0, -1))
+        if (differ := np.abs(first - last) > 1).any():
+            raise _ambiguous_date(table, rows[differ][0], time)
+        steps.append(first)
+    return steps
+
+
+def _ambiguous_date(table: Table, row: int, time: str) -> TableError:
+    stamp = quoted(str(table.labels(time)[row]))
+    cause = f"{stamp} may be day/month or month/day: write dates as 2024-01-31"
+    return table.fault(row, time, cause)
+
+
+def _missing_time(table: Table, row: int, time: str) -> TableError:
+    cause = "the time is missing. Fill it in, delete the row, or ignore the time with --time ''"
+    return table.fault(row, time, cause)
+
+
+def _backward_time(table: Table, row: int, time: str) -> TableError:
+    return table.fault(
+        row,
+        time,
+        "time runs backwards. Sort the rows, name the column that tells recordings apart with "
+        "--sequence, or ignore the time with --time ''",
+    )
+
+
+def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
+    labels = table.labels(sequence)[rows]
+    if (unknown := labels == "" if labels.dtype == TEXT else np.isnan(labels)).any():
+        raise table.fault(rows[unknown][0], sequence, "the row has no sequence label")
+    indices: dict[object, int] = {}
+    group = np.array([indices.setdefault(label, len(indices)) for label in labels.tolist()])
+    check_limit(table.source, len(indices), MAX_SEQUENCES, "sequences")
+    if len(indices) == len(rows) > 1:
+        raise TableError(
+            f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "
+            "label sequences. Name another with --sequence, or none with --sequence ''"
+        )
+    return np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
+
+
+def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
+    """The readings in which time never runs backwards. It is an error if there is none."""
+    readings = table.time_readings(time)
+    rows = np.concatenate(groups)
+    if (unknown := ~np.isfinite(readings[0][rows])).any():
+        raise _missing_time(table, rows[unknown][0], time)
+    earlier = np.concatenate([group[:-1] for group in groups])
+    later = np.concatenate([group[1:] for group in groups])
+    backward = [later[times[later] < times[earlier]] for times in readings]
+    if all(map(len, backward)):
+        raise _backward_time(table, max(found[0] for found in backward), time)
+    return [times for times, found in zip(readings, backward, strict=True) if not len(found)]
+
+
+class Clock:
+    """`time_steps` for one sequence whose rows arrive one at a time."""
+
+    def __init__(self) -> None:
+        self._last: np.ndarray | None = None
+
+    def step(self, row: Table, time: str, needed: bool) -> float:
+        """The time since the row before. Unless it is `needed`, only the order is checked."""
+        now = np.concatenate(row.time_readings(time))
+        if not np.isfinite(now).all():
+            raise _missing_time(row, 0, time)
+        last, self._last = self._last, now
+        if last is None:
+            return np.nan
+        steps = now - last if len(now) == len(last) else (now[:, None] - last).ravel()
+        if not (steps := steps[steps >= 0]).size:
+            raise _backward_time(row, 0, time)
+        # Beside an unambiguous date, the nearer reading is the one in the same format.
+        if needed and len(now) == len(last) and np.ptp(steps) > 1:
+            raise _ambiguous_date(row, 0, time)
+        return float(steps.min())

@@ -1,0 +1,189 @@
+"""One file's columns, found by name and converted only when asked for."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from .dates import date_readings, is_date
+from .decoding import other_readings
+from .faults import CellError, TableError, quoted, warn
+from .limits import MAX_VALUES, check_limit
+from .names import canonical, listed, matching, numbered
+from .numbers import TEXT, is_missing, parse_numbers, proven_marks, with_decimal_points
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The columns of one file.
+
+    Attributes:
+        source: the file's name, for messages.
+        names: one for each column. Where the file names none, they are "1", "2", ...
+        columns: numbers or text, each of which broadcasts to `shape`.
+        shape: (rows,), or (sequences, steps) for an array file. Rows are counted through both.
+        named: whether the names came from the file.
+        lines: the line on which each row of a text file begins.
+        blank: the rows of a text file in which every cell is empty.
+        delimiter: a text file's delimiter.
+        decimal: the decimal mark, if the user stated it.
+        guessed_encoding: whether the code page of the text is unknown.
+        unusable: for each array that gave no columns, the reason.
+    """
+
+    source: str
+    names: Sequence[str]
+    columns: Sequence[np.ndarray]
+    shape: tuple[int, ...]
+    named: bool = True
+    lines: Sequence[int] | np.ndarray | None = None
+    blank: Sequence[int] = ()
+    delimiter: str = ","
+    decimal: str | None = None
+    guessed_encoding: bool = False
+    unusable: dict[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return prod(self.shape)
+
+    def with_names(self, names: Sequence[str]) -> "Table":
+        return replace(self, names=list(names), named=True)
+
+    def find(self, name: str) -> str | None:
+        """The file's spelling of `name`, or None if it has no such column."""
+        found = [name] * self.names.count(name) or self._spellings.get(canonical(name), [])
+        if len(found) > 1:
+            raise TableError(
+                f"{self.source}: {len(found)} columns could be {quoted(name)}: {listed(found)}"
+            )
+        return found[0] if found else None
+
+    def select(self, patterns: Sequence[str]) -> list[str]:
+        """The columns that names, stems, wildcard patterns or positions (from 1) stand for."""
+        chosen = [name for pattern in patterns for name in self._expand(pattern)]
+        if len(set(chosen)) < len(chosen):
+            twice = next(name for name in chosen if chosen.count(name) > 1)
+            raise TableError(f"{self.source}: column {quoted(twice)} is chosen twice")
+        return chosen
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """(rows, len(names)) float64, with NaN where a value is missing."""
+        check_limit(self.source, len(self) * len(names), MAX_VALUES, "values")
+        values = np.empty((len(self), len(names)))
+        for index, name in enumerate(names):
+            column = self._column(name)
+            if column.dtype == TEXT:
+                with self._locating(name):
+                    column = parse_numbers(column, self.decimal, lambda: self._usual_mark)
+            with np.errstate(invalid="ignore", over="ignore"):
+                values[:, index] = column
+        return values
+
+    def labels(self, name: str) -> np.ndarray:
+        """A column to copy into an output: an array's numbers as they are, otherwise text."""
+        column = self._column(name)
+        if self.guessed_encoding and not all(cell.isascii() for cell in column.tolist()):
+            warn(
+                f"{self.source} is not UTF-8, so column {quoted(name)} was read as Windows-1252: "
+                "if it comes out garbled, name the code page with --encoding"
+            )
+        return column
+
+    def times(self, name: str) -> np.ndarray:
+        """Like `labels`, but numbers get a decimal point, as the rest of an output has."""
+        column = self._column(name)
+        if column.dtype == TEXT and (np.strings.find(column, ",") >= 0).any():
+            try:
+                return with_decimal_points(column, self.decimal, lambda: self._usual_mark)
+            except CellError:
+                pass
+        return self.labels(name)
+
+    def time_readings(self, name: str) -> list[np.ndarray]:
+        """A time column as numbers, dates in seconds: twice, if day and month may be swapped."""
+        column = self._column(name)
+        if column.dtype == TEXT:
+            rows = [row for row, cell in enumerate(column.tolist()) if not is_missing(cell)]
+            if rows and is_date(column[rows[0]]):
+                with self._locating(name, rows):
+                    found = date_readings(column[rows].tolist())
+                readings = np.full((len(found), len(self)), np.nan)
+                readings[:, rows] = found
+                return list(readings)
+        return [self.numbers([name])[:, 0]]
+
+    def fault(self, row: int, name: str, cause: str) -> TableError:
+        """An error that points at one cell."""
+        if self.lines is not None:
+            place = f"line {self.lines[row]}"
+        else:
+            place = f"index {[int(n) for n in np.unravel_index(row, self.shape)]}"
+        return TableError(f"{self.source}, {place}, column {quoted(name)}: {cause}")
+
+    def absent(self, name: str) -> TableError:
+        """An error that says why there is no column `name`."""
+        for array, reason in self.unusable.items():
+            if canonical(array) == canonical(name) or numbered(array, [name]):
+                return TableError(f"{self.source}: array {quoted(array)} {reason}")
+        if not self.named:
+            return TableError(
+                f"{self.source} has no header, so no column {quoted(name)}: add a header, or "
+                f"choose among its {len(self.names)} columns by position, counted from 1"
+            )
+        return TableError(
+            f"{self.source} has no column {quoted(name)}: it has {listed(self.names)}"
+        )
+
+    def _expand(self, pattern: str) -> list[str]:
+        if name := self.find(pattern):
+            return [name]
+        if span := re.fullmatch(r"([1-9]\d{0,8})(?:-([1-9]\d{0,8}))?", pattern):
+            first, last = int(span[1]), int(span[2] or span[1])
+            found = list(self.names[first - 1 : last]) if last <= len(self.names) else []
+        elif "*" in pattern or "?" in pattern:
+            found = matching(pattern, self.names)
+        else:
+            found = numbered(pattern, self.names) if canonical(pattern) else []
+        if not found:
+            raise self.absent(pattern)
+        return found
+
+    def _column(self, name: str) -> np.ndarray:
+        if (found := self.find(name)) is None:
+            raise self.absent(name)
+        column = self.columns[self.names.index(found)]
+        return (
+            column if column.shape == (len(self),) else np.broadcast_to(column, self.shape).ravel()
+        )
+
+    @contextmanager
+    def _locating(self, name: str, rows: Sequence[int] | None = None) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            raise self.fault(rows[error.row] if rows else error.row, name, str(error)) from None
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for name in self.names:
+            readings = {name} | (other_readings(name) if self.guessed_encoding else set())
+            for spelling in set(map(canonical, readings)):
+                spellings.setdefault(spelling, []).append(name)
+        return spellings
+
+    @cached_property
+    def _usual_mark(self) -> str:
+        texts = [column.ravel() for column in self.columns if column.dtype == TEXT]
+        with_commas = [cells[np.strings.find(cells, ",") >= 0][:1000] for cells in texts]
+        if not any(map(len, with_commas)):
+            return "."
+        marks = set().union(*(proven_marks(cells[:1000]) for cells in texts + with_commas))
+        if len(marks) == 1:
+            return marks.pop()
+        # Spreadsheets separate with semicolons only where the comma is the decimal mark.
+        return "," if self.delimiter == ";" else "."

@@ -1,0 +1,142 @@
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from pdanse_jax.tables import TableError, TableWarning, delimited, read_table, stream_rows
+
+CLEAN = "time,range,bearing\n0.0,1234.5,-0.25\n0.1,,0.125\n0.2,3.5,2\n"
+EXPECTED = [[1234.5, -0.25], [np.nan, 0.125], [3.5, 2.0]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+SAVED = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": ("Größe über Zeit\n" + CLEAN).encode("cp1252"),
+    "windows lines": CLEAN.replace("\n", "\r\n").encode(),
+    "old mac lines": CLEAN.replace("\n", "\r").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "aligned": ("# " + CLEAN.replace(",,", ",nan,").replace(",", "   ")).encode(),
+    "decimal commas": GERMAN.encode(),
+    "thousands": GERMAN.replace("1234", "1.234").encode(),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"').encode(),
+    "separator hint": ("sep=;\n" + GERMAN).encode(),
+    "names": CLEAN.replace("range,bearing", " RANGE , Bearing").encode(),
+    "blank lines": CLEAN.replace("\n", "\n\n").encode(),
+    "title": ('"Radar" log, day 2\nRate,100\n\n' + CLEAN).encode(),
+    "padded title": ("Radar log,,\n,,\n" + CLEAN + ",,\n").encode(),
+    "units": CLEAN.replace("bearing\n", "bearing\ns,m,rad\n").encode(),
+    "comments": ("# a, b, c\n" + CLEAN.replace("0.2,", "#0.15,9,9\n0.2,")).encode(),
+    "NA": CLEAN.replace(",,", ",#N/A,").encode(),
+    "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
+    "minus sign": CLEAN.replace("-", "\u2212").encode(),
+    "reordered": b"bearing,time,range\n-0.25,0,1234.5\n0.125,0.1,NA\n2,0.2,3.5",
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_as_people_save_it_reads_like_a_clean_one(read, form):
+    assert_array_equal(read(SAVED[form]).numbers(["range", "bearing"]), EXPECTED)
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_stream_reads_like_a_file(form):
+    rows = stream_rows(io.BytesIO(SAVED[form]), "stream")
+    values = [row.numbers(["range", "bearing"])[0] for row in rows if not row.blank]
+    assert_array_equal(values, EXPECTED)
+
+
+@pytest.mark.parametrize("text", [CLEAN, GERMAN])
+def test_without_a_header_no_row_is_lost(read, text):
+    table = read(text.split("\n", 1)[1])
+    assert not table.named
+    assert_array_equal(table.numbers(table.select(["2-3"])), EXPECTED)
+
+
+def test_numbers_as_column_names_are_not_data(read):
+    with pytest.warns(TableWarning, match="line 1"):
+        table = read("0,1\n0.5,1.5\n2.5,3.5\n")
+    assert_array_equal(table.numbers(table.names), [[0.5, 1.5], [2.5, 3.5]])
+
+
+def test_a_name_is_found_in_another_code_page(read):
+    assert read("время,угол\n0,1.5\n".encode("cp1251")).numbers(["Угол"]) == 1.5
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "data.csv is empty"),
+        ("a,b\n", "no rows of numbers"),
+        ("a,b\n1,2\n3,oops\n", "line 3, column 'b': 'oops' is not a number"),
+        ("a,b\n1,oops\n3,4\n5,6\n", "line 2, column 'b': 'oops' is not a number"),
+        ("a,b\n1,1_0\n3,4\n", "line 2, column 'b': '1_0' is not a number"),
+        ("a,b\n1,2\n3,4\n5", "line 4: 1 cells, but the header has 2"),
+        ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: 4 cells, but the header has 2"),
+        ("a,b\n1,2\na,b\n3,4\n", "line 3: the header appears again"),
+        ('a,b\n1,2\n3,"4\n5,6\n', "line 3: unbalanced quotes"),
+        ("a\tb\n1\t1,234\n", "line 2, column 'b': the ',' in '1,234' may mark"),
+        ("a;b\n1,5;1.234\n", "line 2, column 'b': the '.' in '1.234' may mark"),
+        ("a;b\n1;2,5\n2;2.5\n", "line 3, column 'b': '2.5' does not use"),
+        ("b\n1,5\n2,25\n", "line 2: this may be two columns, or one with decimal commas"),
+        ("b,b\n1,2\n", "2 columns could be 'b'"),
+        ("a,c\n1,2\n", "no column 'b': it has a, c"),
+        ("1.5,2\n3,4\n", "has no header"),
+        (b"\x1f\x8b\x08", "gzip"),
+        ("a,b\n1,2\n".encode("utf-16")[:-1], "not valid utf-16"),
+        pytest.param("a,b\n" + "1" * 2**21, "line 2: past the limit", id="long line"),
+    ],
+)
+def test_a_fault_is_named_with_its_place(read, content, message):
+    with pytest.raises(TableError, match=message):
+        read(content).numbers(["b"])
+
+
+def test_a_stated_decimal_mark_settles_doubt(read):
+    assert read("a\tb\n1\t1,234\n", decimal=",").numbers(["b"]) == 1.234
+    assert read("a\tb\n1\t1,234\n", decimal=".").numbers(["b"]) == 1234
+    assert_array_equal(read("b\n1,5\n2,25\n", decimal=",").numbers(["b"]), [[1.5], [2.25]])
+
+
+def test_numbered_columns_are_chosen_in_numerical_order(read):
+    table = read("y_10,b,y_2,a,Y 1\n1,2,3,4,5\n")
+    assert table.select(["y"]) == table.select(["y_*"]) == ["Y 1", "y_2", "y_10"]
+    assert table.select(["?"]) == ["b", "a"]
+    with pytest.raises(TableError, match="chosen twice"):
+        table.select(["a", "?"])
+
+
+def test_too_many_cells_are_refused(read, monkeypatch):
+    monkeypatch.setattr(delimited, "MAX_CELLS", 8)
+    with pytest.raises(TableError, match="9 cells is past the limit of 8"):
+        read(CLEAN)
+
+
+def test_a_stream_gives_each_row_before_reading_the_next():
+    class Trickle(io.RawIOBase):
+        def __init__(self):
+            self.lines = CLEAN.encode().splitlines(keepends=True)
+
+        def readable(self):
+            return True
+
+        def readinto(self, buffer):
+            line = self.lines.pop(0) if self.lines else b""
+            buffer[: len(line)] = line
+            return len(line)
+
+    source = Trickle()
+    assert [len(source.lines) for _ in stream_rows(source, "stream")] == [2, 1, 0]

@@ -1,0 +1,82 @@
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pdanse_jax.tables import (
+    Clock,
+    TableError,
+    TableWarning,
+    read_table,
+    split_sequences,
+    stream_rows,
+    time_steps,
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "data.csv").write_text(text)
+        return read_table(tmp_path / "data.csv")
+
+    return read
+
+
+def stamped(stamps):
+    return "time;y\n" + "".join(f"{stamp};1\n" for stamp in stamps)
+
+
+def test_interleaved_sequences_keep_their_rows_in_order(read):
+    table = read("run,time,y\nb,0,1\na,0,2\n,,\nb,1,3\n")
+    assert [rows.tolist() for rows in split_sequences(table, "run", "time")] == [[0, 3], [1]]
+
+
+def test_an_empty_row_is_a_step_where_nothing_else_marks_time(read):
+    with pytest.warns(TableWarning, match="line 3"):
+        (rows,) = split_sequences(read("a,b\n1,2\n,\n3,4\n"), None, None)
+    assert len(rows) == 3
+
+
+@pytest.mark.parametrize(
+    ("stamps", "step"),
+    [
+        (["0,5", "0,75"], 0.25),
+        (["2024-02-28 23:59:59.5", "2024-03-01T00:00:00"], 86400.5),
+        (["2024-03-31T01:59:00+01:00", "2024-03-31T03:00:00+02:00"], 60),
+        (["01.02.2024", "02.02.2024"], 86400),
+        (["01/02/2024 11:59 AM", "01/02/2024 12:01 PM"], 120),
+        (["12/01/2024", "13/01/2024"], 86400),
+        (["1/12/2024", "1/13/2024"], 86400),
+        (["31-Jan-24", "1-Feb-24"], 86400),
+        (["10:59:59", "11:00:01"], 2),
+    ],
+)
+def test_time_steps_in_a_file_and_in_a_stream(read, stamps, step):
+    table = read(stamped(stamps))
+    (steps,) = time_steps(table, "time", split_sequences(table, None, "time"))
+    assert_allclose(steps, [np.nan, step])
+    clock, rows = Clock(), stream_rows(io.BytesIO(stamped(stamps).encode()), "stream")
+    assert_allclose([clock.step(row, "time", needed=True) for row in rows], steps)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (["0", "1", "0"], "line 4, column 'time': time runs backwards"),
+        (["0", "", "2"], "line 3, column 'time': the time is missing"),
+        (["0", "1", "Total"], "line 4, column 'time': 'Total' is not a number"),
+        (["2024-02-28", "2024-02-30"], "line 3, column 'time': '2024-02-30' is not a valid date"),
+    ],
+)
+def test_faults_in_time_are_named(read, stamps, message):
+    with pytest.raises(TableError, match=message):
+        split_sequences(read(stamped(stamps)), None, "time")
+
+
+def test_ambiguous_dates_matter_only_for_the_time_step(read):
+    table = read(stamped(["01/02/2024", "02/02/2024"]))
+    groups = split_sequences(table, None, "time")
+    with pytest.raises(TableError, match=r"line 3.*day/month or month/day"):
+        time_steps(table, "time", groups)
