@@ -1,0 +1,34 @@
+"""The terms of the losses, with the batch axis last. `losses` offers them in the usual layout."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import linalg
+from .gaussian import Gaussian
+from .likelihood import IMPOSSIBLE, Likelihood
+from .sensor import wrap
+from .update import is_diagonal, prior_factor, to_states
+
+
+def mean_log_likelihood(prior: Gaussian, likelihood: Likelihood, draws: Array) -> Array:
+    """Jensen's bound on log p(y): the mean log-likelihood of the particles where h is finite."""
+    log_prob = likelihood.log_prob(to_states(prior.mean, prior_factor(prior), draws))
+    possible = log_prob > IMPOSSIBLE / 2
+    return jnp.where(possible, log_prob, 0).sum(0) / jnp.maximum(possible.sum(0), 1)
+
+
+def log_density(prior: Gaussian, states: Array, angles: Sequence[int]) -> Array:
+    """The prior's log-density at `states` (m, B), marginalised over their NaN components."""
+    known = jnp.isfinite(states)
+    error = jnp.where(known, wrap(jnp.where(known, states, 0) - prior.mean, angles, axis=0), 0)
+    if is_diagonal(prior):
+        squares, log_variance = error**2 / prior.cov, jnp.log(prior.cov)
+    else:
+        cov = jnp.where(linalg.outer(known, known), prior.cov, linalg.identity(prior.cov))
+        factor, inverse = linalg.cholesky(cov)
+        squares = linalg.matvec(inverse, error) ** 2
+        log_variance = 2 * jnp.log(linalg.diagonal(factor))
+    return -linalg.total(jnp.where(known, squares + log_variance + math.log(2 * math.pi), 0)) / 2

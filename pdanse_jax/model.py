@@ -1,0 +1,53 @@
+"""A trained filter, as a pytree."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from .method import Method
+from .sensor import Sensor
+
+
+class Scaling(NamedTuple):
+    """What the training data says about units and ranges."""
+
+    y_centre: Array  # (n,)
+    y_scale: Array  # (n,)
+    y_limit: Array  # (n,): a measurement further than this from the centre is absurd
+    state_centre: Array  # (m,)
+    state_scale: Array  # (m,)
+    input_centre: Array  # (k,)
+    input_scale: Array  # (k,)
+    longest_gap: Array  # (): the network has not learned to predict further ahead than this
+
+
+class Design(NamedTuple):
+    """The part of a model that is fixed at compile time."""
+
+    method: Method
+    by_component: bool  # the prior is diagonal and channel i depends on component i alone
+    context_shape: tuple[int, ...] | None
+    learned_noise: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A trained filter: make one with `fit` or `load`.
+
+    `sensor` and `method` are there to be read; the other fields are internal.
+    """
+
+    params: dict[str, Any]
+    scaling: Scaling
+    sensor: Sensor
+    design: Design = field(metadata={"static": True})
+
+    @property
+    def method(self) -> Method:
+        return self.design.method
+
+    def __repr__(self) -> str:
+        return f"Model(state_dim={self.sensor.state_dim}, method={self.method})"

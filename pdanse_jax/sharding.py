@@ -1,0 +1,35 @@
+"""Data parallelism: the batch axis, which is last, is split over every device of a mesh."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "batch"
+
+
+def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
+    """The devices of `mesh` along one axis. By default, up to `most` of this process's devices."""
+    devices = np.array(jax.local_devices()[: max(most, 1)]) if mesh is None else mesh.devices
+    return Mesh(devices.ravel(), (AXIS,))
+
+
+def split_last(tree: Any) -> Any:
+    """A spec for each array of `tree` that splits its last axis."""
+    return jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), tree)
+
+
+def place(tree: Any, mesh: Mesh, specs: Any = None) -> Any:
+    """Put host arrays, of which every process holds the same, on the mesh; whole by default."""
+
+    def put(array: Any, spec: PartitionSpec = PartitionSpec()) -> jax.Array:  # noqa: B008
+        array = np.asarray(array)
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+    return jax.tree.map(put, tree) if specs is None else jax.tree.map(put, tree, specs)
+
+
+def fetch(tree: Any) -> Any:
+    """Host copies of arrays that every device holds whole."""
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)

@@ -1,0 +1,198 @@
+"""`fit`: from recordings and a sensor to a trained model."""
+
+import json
+import warnings
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from .. import sharding, tensor_file
+from ..diagnostics import FilterWarning, diagnose
+from ..filtering import users_layout
+from ..method import Method, sized
+from ..model import Design, Model
+from ..prior import initial_params
+from ..recursion import Row
+from ..sensor import Sensor
+from . import loop, recordings, scaling, windows
+from .objective import Batch, with_learned_noise
+from .steps import default_optimizer
+
+_FEWEST_WINDOWS_PER_DEVICE = 8
+_PAPER_EPOCHS = 6000
+
+
+class FitResult(NamedTuple):
+    """The model with the lowest validation loss, the history, and whether Ctrl-C ended the run."""
+
+    model: Model
+    history: loop.History
+    interrupted: bool
+
+
+def fit(
+    key: Array,
+    sensor: Sensor,
+    y: Any,
+    states: Any = None,
+    *,
+    method: str | Method = "default",
+    steps: int | None = None,
+    batch_size: int | None = None,
+    noise_var: Any = None,
+    inputs: Any = None,
+    context: Any = None,
+    learn_noise: bool = False,
+    state_range: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
+    checkpoint: tensor_file.PathLike | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> FitResult:
+    """Learn a filter from measurements, and from true states where there are any.
+
+    Args:
+        key: a JAX random key. The same key, data and settings give the same model.
+        sensor: how the state is measured.
+        y: (T, n), (N, T, n) or a list of (T_i, n). NaN means missing.
+        states: shaped like `y` with m columns, and NaN wherever the state is unknown.
+        method: "default", "paper", "paper-literal", "danse", or a `Method`.
+        steps, batch_size: replace the method's own.
+        noise_var: broadcast against `y`, in place of the sensor's noise.
+        inputs: (..., T, k), known when the state at each step is predicted: controls, odometry,
+            the time since the last step.
+        context: (..., T, ...), passed to `h(state, context_t)`.
+        learn_noise: also learn one noise variance per channel, into `model.sensor.noise_var`.
+        state_range: (low, high), roughly where the state lies. Otherwise that is found from the
+            labels, or from the measurements through h.
+        optimizer: any Optax optimiser, in place of the method's.
+        checkpoint: a file to save the run to as it goes, and to resume from if it exists.
+        mesh: the devices to split each batch over; by default this process's. Across hosts,
+            every process passes the same arguments.
+        progress: show a progress bar on standard error.
+    """
+    if not isinstance(sensor, Sensor):
+        raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
+    method = method if isinstance(method, Method) else Method.named(method)
+    changes: dict[str, Any] = {"steps": steps, "batch_size": batch_size}
+    method = replace(method, **{name: value for name, value in changes.items() if value is not None})
+    if learn_noise and (noise_var is not None or sensor.noise_cov is not None):
+        raise ValueError("learn_noise learns one variance per channel: drop noise_var= and noise_cov")
+    seed = np.asarray(jax.random.bits(key, (4,), jnp.uint32)).tolist()
+    rng, key = np.random.default_rng(seed), jax.random.key(seed[0] // 2, impl="threefry2x32")
+
+    data = recordings.collect(sensor, Row(y, noise_var, inputs, context), states, needs_noise=not learn_noise)
+    if method.supervised_only and data.states is None:
+        raise ValueError("supervised_only needs labels, but states holds none")
+    if learn_noise:
+        sensor = recordings.with_noise_guess(sensor, data.rows.y)
+    data = recordings.with_variances(sensor, data)
+    data, y_limit = _without_absurd_values(data)
+    model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_noise)
+    if method.fresh_noise and not learn_noise:
+        data = data._replace(clean=scaling.noise_free(sensor, data))
+
+    length = min(method.window, int(data.lengths.max()))
+    training, held_out = windows.split(rng, data, model.method, length)
+    method = _scheduled(model.method, len(training.start), length)
+    model = replace(model, design=model.design._replace(method=method))
+
+    def as_given(batch: Batch) -> Batch:
+        return batch if noise_var is not None else batch._replace(rows=batch.rows._replace(noise_var=None))
+
+    def sample(index: int) -> Batch:
+        return as_given(windows.sample(np.random.default_rng([*seed, index]), data, training, method, length))
+
+    validation = as_given(windows.gather(data, held_out, length))
+    model, history, interrupted = loop.train(
+        key,
+        model,
+        sample,
+        validation,
+        optimizer=default_optimizer(method) if optimizer is None else optimizer,
+        mesh=sharding.batch_mesh(mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
+        checkpoint=checkpoint,
+        fingerprint="" if checkpoint is None else _fingerprint(seed, model, data),
+        progress=progress,
+    )
+    if not interrupted:
+        _warn_of_trouble(key, model, validation, history, labelled=data.states is not None)
+    return FitResult(jax.tree.map(jnp.asarray, with_learned_noise(model)), history, interrupted)
+
+
+def _without_absurd_values(data: windows.Recordings) -> tuple[windows.Recordings, np.ndarray]:
+    y = data.rows.y
+    centre, limit = scaling.plausible_range(y, np.sqrt(np.median(data.rows.noise_var, axis=0)))
+    absurd = np.abs(y - centre) > limit
+    if absurd.any():
+        message = f"{absurd.sum()} infinite or absurdly large values of y are taken as missing"
+        warnings.warn(message, FilterWarning, stacklevel=3)
+    return data._replace(rows=data.rows._replace(y=np.where(absurd, np.nan, y))), limit
+
+
+def _untrained(
+    key: Array,
+    rng: np.random.Generator,
+    sensor: Sensor,
+    data: windows.Recordings,
+    method: Method,
+    y_limit: np.ndarray,
+    state_range: Any,
+    learn_noise: bool,
+) -> Model:
+    units = scaling.find_scaling(rng, sensor, data, y_limit, state_range, method.gap_fraction > 0)
+    by_component = (
+        method.proposal_iterations > 0
+        and method.bound == "weighted"
+        and sized(method, sensor.state_dim, False).covariance == "diagonal"
+        and scaling.acts_by_component(rng, sensor, data, units)
+    )
+    context = data.rows.context
+    design = Design(
+        sized(method, sensor.state_dim, by_component),
+        by_component,
+        None if context is None else context.shape[1:],
+        learn_noise,
+    )
+    model = Model({}, units, sensor, design)
+    params = jax.jit(initial_params)(key, model)
+    if learn_noise:
+        params["log_noise"] = jnp.zeros_like(units.y_scale)
+    return replace(model, params=params)
+
+
+def _scheduled(method: Method, num_windows: int, length: int) -> Method:
+    if method.steps is not None:
+        return method
+    if method.schedule == "paper":
+        return replace(method, steps=_PAPER_EPOCHS * -(-num_windows // method.batch_size))
+    return replace(method, steps=4000)
+
+
+def _fingerprint(seed: list[int], model: Model, data: windows.Recordings) -> str:
+    """Tells one run from another, so that a checkpoint is never resumed into the wrong one."""
+    sensor = model.sensor
+    settings = [seed, asdict(model.method), model.design[1:], sensor.angles, sensor.state_angles, sensor.dof]
+    arrays = tensor_file.named_leaves((data.rows, data.states, data.lengths, sensor))
+    return tensor_file.digest(json.dumps(settings), jax.tree.map(np.asarray, arrays))
+
+
+def _warn_of_trouble(
+    key: Array, model: Model, validation: Batch, history: loop.History, *, labelled: bool
+) -> None:
+    estimate = users_layout(jax.device_get(loop.validate(key, model, validation)[1]))
+    rows = jax.tree.map(lambda part: np.moveaxis(part, -1, 0), validation.rows)
+    sensor = with_learned_noise(model).sensor
+    messages = list(
+        diagnose(sensor, rows.y, estimate, noise_var=rows.noise_var, context=rows.context, labelled=labelled).warnings
+    )
+    if history.skipped[-1]:
+        messages.append(f"{history.skipped[-1]} training steps were skipped: their gradient was not finite.")
+    for message in messages:
+        warnings.warn(message, FilterWarning, stacklevel=3)

@@ -1,0 +1,133 @@
+"""Where the state lives, judged from unlabelled measurements with no hint of its units.
+
+A sample of the measurements is inverted through h, from starting points at every scale. That
+overstates the spread, as it explains the noise too, so expectation-maximisation then fits one
+Gaussian that generates the sample through h and the noise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..likelihood import Likelihood, observe
+from ..linalg import UNROLL_LIMIT
+from ..recursion import Row
+from ..sensor import Sensor
+
+_MEASUREMENTS = 512
+_POINTS = 512
+_SCALES = np.logspace(-6, 7, 27)
+_EM_STEPS = 40
+_TIE = 4.0  # a difference in chi-squared that noise alone could make
+
+
+def search_states(
+    rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state's mean and deviation. The deviation is NaN for components that h ignores."""
+    usable = np.flatnonzero(np.isfinite(rows.y).any(1))
+    index = np.resize(rng.permutation(usable), _MEASUREMENTS)
+    y, noise_var, _, context = jax.tree.map(lambda part: np.moveaxis(part[index], 0, -1), rows)
+    likelihood = _observe(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
+    size, angles = sensor.state_dim, list(sensor.state_angles)
+
+    centre = origin
+    for _ in range(2):  # the second pass settles ties near the first one's answer
+        starts = np.stack([_starting_points(rng, likelihood, centre, scale) for scale in _SCALES])
+        starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
+        misfit = np.concatenate([_misfit(likelihood, part[None]) for part in starts])
+        smallest = np.argmax(misfit <= misfit.min(0) + _TIE, axis=0)
+        states, misfit, matters = _descend(likelihood, starts[smallest, :, np.arange(len(index))].T)
+        good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(len(y))
+        low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
+    if not matters.any() or np.median(misfit) > 1e29:
+        raise ValueError(
+            "found no state at which h is finite and responds to the state. "
+            "Check h, or say where the state lies with state_range=(low, high)"
+        )
+    widest = np.abs(states[:, good] - centre[:, None]).max(1)
+    scale = np.maximum.reduce([(high - low) / 3.3, widest / 10, 1e-6 * np.abs(centre) + 1e-12])
+    for i in angles:
+        direction = np.exp(1j * states[i, good]).mean()
+        centre[i] = np.angle(direction)
+        scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
+    if size <= UNROLL_LIMIT:
+        centre, scale = _deconvolve(rng, likelihood, centre, scale)
+    return centre, np.where(matters, scale, np.nan)
+
+
+_observe = jax.jit(observe)
+
+
+@jax.jit
+def _misfit(likelihood: Likelihood, states: Array) -> Array:
+    return likelihood.misfit(states)
+
+
+@jax.jit
+def _misfit_of_each(likelihood: Likelihood, points: Array) -> Array:
+    """Every point (P, m) against every measurement: (P, B)."""
+    batch_size = likelihood.y.shape[-1]
+    return jax.lax.map(
+        lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0], points
+    )
+
+
+@jax.jit
+def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
+    """Whitened residuals (n, B) and their slopes (m, n, B)."""
+    predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
+    axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
+    straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))
+    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(jax.vmap(tangent)(axes))
+
+
+def _starting_points(
+    rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: float
+) -> np.ndarray:
+    """For each measurement, the best of a few random states at one scale: (m, B)."""
+    angles = list(likelihood.sensor.state_angles)
+    offsets = scale * rng.standard_normal((64, len(centre)))
+    offsets[:, angles] = rng.uniform(-np.pi, np.pi, (64, len(angles)))
+    points = centre + offsets
+    return points[np.argmin(np.asarray(_misfit_of_each(likelihood, points)), axis=0)].T
+
+
+def _descend(likelihood: Likelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
+    misfit = np.asarray(_misfit(likelihood, states[None]))[0]
+    damping, eye = np.ones_like(misfit, float), np.eye(len(states))
+    matters = np.zeros(len(states), bool)
+    for _ in range(60):
+        residual, slope = (np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0) for a in _linearise(likelihood, states))
+        slope = slope.transpose(2, 0, 1)
+        norm = np.linalg.norm(slope, axis=2)
+        matters |= (norm > 0).any(0)
+        norm = np.where(norm > 1e-30, norm, np.inf)
+        slope = slope / norm[:, :, None]
+        curvature = slope @ slope.mT + damping[:, None, None] * eye
+        step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
+        trial = np.clip(states + step.T, -1e30, 1e30)
+        trial_misfit = np.asarray(_misfit(likelihood, trial[None]))[0]
+        # Stop short of fitting the noise, which sends weakly seen components far away.
+        better = trial_misfit < misfit - 1
+        states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
+        damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
+    return states, misfit, matters
+
+
+def _deconvolve(
+    rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    half = rng.standard_normal((_POINTS // 2, len(centre)))
+    draws = np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
+    widest = 2 * scale
+    for _ in range(_EM_STEPS):
+        misfit = np.asarray(_misfit_of_each(likelihood, centre + scale * draws))
+        weights = np.exp(np.maximum(misfit.min(0) - misfit, -60) / 2)
+        weights = (weights / weights.sum(0)).mean(1)
+        mean = weights @ draws
+        centre, scale = centre + scale * mean, scale * np.sqrt(weights @ (draws - mean) ** 2)
+        scale = np.clip(scale, widest / 20, widest)
+    return centre, scale
