@@ -125,7 +125,10 @@ def _lorenz63_transition(key: Array, state: Array) -> Array:
             x2 + step * (28.0 * a - b - x1 * c),
             x3 + step * (x1 * b - 8.0 / 3.0 * c),
         )
-    return jnp.stack([a, b, c]) + _PROCESS_STD * jax.random.normal(key, (3,), state.dtype)
+    # Selecting vectorises over particles together with the noise; stacking is several times slower.
+    index = np.arange(3)
+    mean = jnp.where(index == 0, a, jnp.where(index == 1, b, c))
+    return mean + _PROCESS_STD * jax.random.normal(key, (3,), state.dtype)
 
 
 @cache

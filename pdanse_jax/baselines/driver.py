@@ -1,0 +1,109 @@
+"""The loop that the baselines share: check the data, then propagate and update step by step."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arguments import checked_rows, is_ragged, split_rows
+from ..gaussian import Estimate
+from ..recursion import Row
+from ..sensor import Sensor, wrap
+from ..systems import System
+
+# Sequences run side by side until their clouds hold this many points, which still fit the cache.
+_POINTS_AT_ONCE = 4096
+
+
+Update = Callable[[Array, Sensor, Array, Row, Any], tuple[Array, Estimate]]
+
+
+def run(
+    update: Update,
+    settings: Any,
+    size: int,
+    key: Array,
+    system: System,
+    sensor: Sensor,
+    y: Any,
+    *,
+    noise_var: Any,
+    inputs: Any,
+    context: Any,
+) -> Any:
+    """Filter with `update(key, sensor, cloud, step, settings)` and a cloud of `size` states."""
+    if is_ragged(y):
+        each = partial(run, update, settings, size)
+        return [
+            each(jax.random.fold_in(key, index), system, sensor, **rows._asdict())
+            for index, rows in enumerate(split_rows(y, noise_var, inputs, context))
+        ]
+    steps = _checked_steps(system, sensor, Row(y, noise_var, inputs, context))
+    estimate = _filter(update, size, key, system, sensor, steps, settings)
+    if not isinstance(estimate.mean, jax.core.Tracer):
+        lost = ~np.isfinite(estimate.mean).all(-1)
+        if lost.any():
+            raise FloatingPointError(
+                f"the estimate is not finite at step {np.nonzero(lost)[-1].min()}: check that the "
+                "system's transition is stable"
+            )
+    return estimate
+
+
+def _checked_steps(system: System, sensor: Sensor, given: Row) -> Row:
+    if sensor.state_dim != system.state_dim:
+        raise ValueError(
+            f"the sensor measures {sensor.state_dim} states, but the system has {system.state_dim}"
+        )
+    rows = checked_rows(sensor, given, min_ndim=2)
+    if rows.y.ndim > 3:
+        raise ValueError(f"y must have shape (T, n) or (N, T, n), not {rows.y.shape}")
+    y = jnp.asarray(rows.y, dtype=float)
+    noise_var = rows.noise_var
+    if noise_var is not None:
+        shape = *y.shape[:-1], noise_var.shape[-1]
+        noise_var = jnp.broadcast_to(jnp.asarray(noise_var, y.dtype), shape)
+    # The transition gets its inputs in the shape that the user gave them.
+    inputs = None if given.inputs is None else jnp.asarray(given.inputs)
+    return Row(y, noise_var, inputs, rows.context)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _filter(
+    update: Update,
+    size: int,
+    key: Array,
+    system: System,
+    sensor: Sensor,
+    steps: Row,
+    settings: Any,
+) -> Estimate:
+    def one_sequence(job: tuple[Array, Row]) -> Estimate:
+        sequence_key, sequence = job
+        first_key, later_key = jax.random.split(sequence_key)
+        first = jax.vmap(system.initial, out_axes=1)(jax.random.split(first_key, size))
+        # Each step ends by propagating, so it needs the inputs of the step after it.
+        upcoming = None if sequence.inputs is None else jnp.roll(sequence.inputs, -1, axis=0)
+        keys = jax.random.split(later_key, (len(sequence.y), 2))
+        scanned = keys, sequence._replace(inputs=upcoming)
+        return jax.lax.scan(one_step, first.astype(steps.y.dtype), scanned)[1]
+
+    def one_step(cloud: Array, job: tuple[Array, Row]) -> tuple[Array, Estimate]:
+        (update_key, move_key), step = job
+        cloud, estimate = update(update_key, sensor, cloud, step, settings)
+        known = () if step.inputs is None else (step.inputs,)
+        move = jax.vmap(lambda k, x: system.transition(k, x, *known), (0, 1), 1)
+        moved = move(jax.random.split(move_key, size), cloud).astype(cloud.dtype)
+        return wrap(moved, sensor.state_angles, axis=0), estimate
+
+    if steps.y.ndim == 2:
+        return one_sequence((key, steps))
+    count = len(steps.y)
+    # A divisor of the count, because a remainder would be compiled a second time.
+    together = max(d for d in range(1, max(_POINTS_AT_ONCE // size, 1) + 1) if count % d == 0)
+    jobs = jax.random.split(key, count), steps
+    return jax.lax.map(one_sequence, jobs, batch_size=together if together > 1 else None)
