@@ -1,0 +1,164 @@
+"""Figures of an estimate and of its diagnostics, made without pyplot or its global state."""
+
+import os
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .atomic import atomic_write
+from .diagnostics import Diagnostics
+from .gaussian import Estimate, Gaussian
+
+__all__ = ["diagnostic_figure", "estimate_figure", "save_figure"]
+
+_MAX_PANELS = 6
+_BLUE = "#0072b2"
+_OTHER_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00")
+
+
+def estimate_figure(
+    estimate: Estimate | Gaussian,
+    states: Any = None,
+    *,
+    time: Any = None,
+    names: Sequence[str] | None = None,
+    components: Sequence[int] | None = None,
+    angles: Sequence[int] = (),
+    others: Mapping[str, Any] | None = None,
+    title: str | None = None,
+) -> Figure:
+    """One sequence's estimate and 95% band beside the truth, with a panel for each component.
+
+    Args:
+        estimate: with a mean of shape (T, m).
+        states: the truth (T, m), NaN where it is unknown.
+        time: (T,) values for the horizontal axis, by default the step.
+        names: one for each of the m components.
+        components: which to draw, by default the first six.
+        angles: components that wrap. They are drawn unwrapped, so that the lines do not jump.
+        others: further means (T, m) to draw, by their names in the legend.
+    """
+    mean = np.asarray(estimate.mean, dtype=float)
+    if mean.ndim != 2:
+        raise ValueError(f"plot one sequence at a time: the mean is {mean.shape}, not (T, m)")
+    length, size = mean.shape
+    lines = {**({} if states is None else {"truth": states}), **(others or {})}
+    for name, values in lines.items():
+        if np.shape(values) != mean.shape:
+            raise ValueError(f"{name} has shape {np.shape(values)}, but the mean has {mean.shape}")
+    names = [f"x{index + 1}" for index in range(size)] if names is None else names
+    components = range(min(size, _MAX_PANELS)) if components is None else components
+    if len(names) != size or not len(components) or not all(0 <= c < size for c in components):
+        raise ValueError(f"names and components must fit the estimate's {size} components")
+    steps = np.arange(length) if time is None else np.asarray(time)
+    if steps.shape != (length,):
+        raise ValueError(f"time must have shape ({length},), not {steps.shape}")
+    reach = 1.96 * np.sqrt(np.diagonal(np.asarray(estimate.cov), axis1=1, axis2=2))
+
+    figure = Figure(figsize=(9, 0.9 + 1.6 * len(components)), layout="constrained")
+    panels = figure.subplots(len(components), sharex=True, squeeze=False)[:, 0]
+    for axes, index in zip(panels, components, strict=True):
+        centre = np.unwrap(mean[:, index]) if index in angles else mean[:, index]
+        low, high = centre - reach[:, index], centre + reach[:, index]
+        axes.fill_between(steps, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% interval")
+        axes.plot(steps, centre, color=_BLUE, lw=1.3, label="estimate")
+        for order, (name, values) in enumerate(lines.items(), start=-(states is not None)):
+            line = np.asarray(values, dtype=float)[:, index]
+            if index in angles:
+                line = centre + np.angle(np.exp(1j * (line - centre)))
+            colour = "black" if order < 0 else _OTHER_COLOURS[order % len(_OTHER_COLOURS)]
+            # A known value between two unknown ones would otherwise be invisible.
+            marker = "." if np.isnan(line).any() else ""
+            axes.plot(steps, line, color=colour, lw=0.8, marker=marker, markersize=2, label=name)
+        axes.set_ylabel(names[index], parse_math=False)
+        axes.margins(x=0)
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[-1].set_xlabel("step" if time is None else "time")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def diagnostic_figure(diagnostics: Diagnostics) -> Figure:
+    """Innovation consistency and whiteness, sample size and likelihood, above any warnings."""
+    notes = [line for text in diagnostics.warnings for line in textwrap.wrap(text, 125)]
+    figure = Figure(figsize=(9, 6 + 0.17 * len(notes)), layout="constrained")
+    (spread, whiteness), (weights, likelihood) = figure.subplots(2, 2)
+    _draw_innovations(spread, diagnostics)
+    _draw_autocorrelation(whiteness, diagnostics)
+
+    if np.isinf(diagnostics.ess):
+        weights.text(
+            0.5, 0.5, "closed form: no particles", ha="center", transform=weights.transAxes
+        )
+        weights.set(title="Effective sample size", xticks=[], yticks=[])
+    else:
+        _draw_series(weights, diagnostics.ess_by_step)
+        weights.set_title(f"Effective sample size: median {diagnostics.ess:.1f}")
+        weights.set_ylim(bottom=0)
+    _draw_series(likelihood, diagnostics.log_likelihood_by_step)
+    likelihood.set_title(f"Predictive log-likelihood: {diagnostics.log_likelihood:.4g} per step")
+
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.title.set_fontsize(10)
+    if diagnostics.coverage is not None:
+        figure.suptitle(
+            f"RMSE {diagnostics.rmse:.3g}    NMSE {diagnostics.nmse_db:.1f} dB    "
+            f"coverage {np.nanmean(diagnostics.coverage):.0%}    NEES {diagnostics.nees:.3g}"
+        )
+    if notes:
+        figure.supxlabel("\n".join(notes), x=0.01, ha="left", fontsize=9, color="#a03000")
+    return figure
+
+
+def save_figure(path: str | os.PathLike[str], figure: Figure, *, dpi: int = 120) -> None:
+    """Write a figure whole or not at all, in the format that the name's ending gives."""
+    ending = Path(path).suffix.lower().lstrip(".")
+    if ending not in ("png", "pdf", "svg", "jpg", "jpeg"):
+        raise ValueError(f"cannot write {path}: a figure's name ends in .png, .pdf, .svg or .jpg")
+    with atomic_write(path) as file:
+        figure.savefig(file, format=ending, dpi=dpi)
+
+
+def _draw_innovations(axes: Axes, diagnostics: Diagnostics) -> None:
+    values = diagnostics.innovations[~np.isnan(diagnostics.innovations)]
+    if values.size:
+        axes.hist(
+            np.clip(values, -5, 5), np.linspace(-5.1, 5.1, 52), density=True, color=_BLUE, alpha=0.6
+        )
+    grid = np.linspace(-5, 5, 201)
+    normal = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
+    axes.plot(grid, normal, color="black", lw=1, label="consistent")
+    axes.legend(frameon=False)
+    axes.set(
+        title=f"Innovations: mean square {diagnostics.nis:.2f}, ideally 1",
+        xlabel="standard deviations (clipped at ±5)",
+    )
+
+
+def _draw_autocorrelation(axes: Axes, diagnostics: Diagnostics) -> None:
+    values = diagnostics.autocorrelation
+    chance = 1.96 / np.sqrt(max(np.sum(~np.isnan(diagnostics.innovations)), 1))
+    axes.bar(np.arange(1, len(values) + 1), values, color=_BLUE)
+    axes.axhspan(-chance, chance, color="black", alpha=0.15, lw=0, label="white")
+    limit = 1.1 * np.nanmax([0.2, *np.abs(values)])
+    axes.legend(frameon=False)
+    axes.set(
+        title=f"Autocorrelation: {values[0]:.2f} at lag 1, ideally 0",
+        xlabel="lag",
+        xticks=[1, 5, 10, 15, 20],
+        ylim=(-limit, limit),
+    )
+
+
+def _draw_series(axes: Axes, values: np.ndarray) -> None:
+    axes.plot(values, ".", color=_BLUE, markersize=2, alpha=0.5)
+    axes.set_xlabel("sampled step")
