@@ -114,12 +114,13 @@ def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layou
     def is_data(cells: list[str]) -> bool:
         return not any(map(_is_word, under(cells))) and not is_comment(cells, 0 in columns)
 
-    full = (
-        n
-        for n, (_, cells) in enumerate(rows)
-        if is_data(cells) and 2 * sum(map(is_value, under(cells))) > len(columns)
-    )
-    first = next(full, len(rows) - 1)
+    def begins_data(n: int) -> bool:
+        values = sum(map(is_value, under(rows[n][1]))) if is_data(rows[n][1]) else 0
+        # One value is enough below a full row of names; elsewhere it may be a line of a preamble.
+        named = n > 0 and sum(map(_is_word, under(rows[n - 1][1]))) == len(columns)
+        return 2 * values > len(columns) or (named and values > 0 and len(rows[n][1]) >= width)
+
+    first = next(filter(begins_data, range(len(rows))), len(rows) - 1)
     worded = [
         row
         for row in rows[:first]

@@ -87,6 +87,7 @@ def test_a_name_is_found_in_another_code_page(read):
         ("a,b\n1,2\n3,4\n5", "line 4: 1 cells, but the header has 2"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: 4 cells, but the header has 2"),
         ("a,b\n1,2\na,b\n3,4\n", "line 3: the header appears again"),
+        ("a,b,c\n1,,\na,b,c\n3,4,5\n6,7,8\n", "line 3: the header appears again"),
         ('a,b\n1,2\n3,"4\n5,6\n', "line 3: unbalanced quotes"),
         ("a\tb\n1\t1,234\n", "line 2, column 'b': the ',' in '1,234' may mark"),
         ("a;b\n1,5;1.234\n", "line 2, column 'b': the '.' in '1.234' may mark"),
