@@ -1,0 +1,1 @@
+"""What the experiments share: describing, computing, storing and running cells."""

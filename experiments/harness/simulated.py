@@ -1,0 +1,141 @@
+"""Compute a cell on a simulated system."""
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+
+import pdanse_jax as pdanse
+from pdanse_jax import baselines, metrics, sensors, systems
+
+from . import scoring
+from .cells import LEARNED, STATE_DIMS, Cell
+
+# These cells and their baselines keep an excerpt for the figures.
+SHOWN = (
+    Cell("lorenz63", "default", "cubic", 20),
+    Cell("lorenz63", "default", "camera", 0),
+    Cell("lorenz63", "default", "rectified", 10, 2),
+    Cell("lorenz63", "default", "spherical", 20, 2),
+    Cell("lorenz96", "default", "rectified", 10, 8),
+)
+_CONVERGED_DB = 0.2
+_ENSEMBLE_SIZE = 100
+_INFLATIONS = (1.0, 1.002, 1.005, 1.01, 1.02)
+_RADII = (4.0, 8.0, 16.0, 1000.0)
+_FRAME_STEPS = (0, 80, 160, 240, 320)
+
+
+def compute(cell: Cell) -> dict[str, Any]:
+    system, sensor = _problem(cell)
+    test = _simulate(cell, "test")
+    key = scoring.keys(cell)[1]
+    if cell.filter in LEARNED:
+        model, record = _train(cell, sensor)
+        estimate = pdanse.filter(key, model, test.measurements, noise_var=test.noise_var)
+    elif cell.filter == "reference":
+        test = systems.Simulation(*(part[: cell.sizes.reference_sequences] for part in test))
+        estimate, record = _converged_particle_filter(cell, key, test)
+    elif cell.filter == "enkf":
+        estimate, record = _tuned_ensemble_filter(cell, key, test)
+    else:
+        record = {"num_particles": 300 if cell.sensor == "cubic" else 100}
+        estimate = baselines.particle_filter(
+            key, system, sensor, test.measurements, noise_var=test.noise_var, **record
+        )
+
+    each = np.asarray(jax.vmap(metrics.nmse_db)(test.states, estimate.mean))
+    scores = {
+        "nmse_db": each.mean(),
+        "nmse_db_std": each.std(ddof=1),
+        "prior_nmse_db": metrics.nmse_db(test.states, estimate.prior.mean),
+        "nmse_db_by_sequence": each.astype(float).round(2),
+        **scoring.calibration(test.states, pdanse.Gaussian(estimate.mean, estimate.cov)),
+        **record,
+    }
+    if _is_shown(cell):
+        shown = scoring.excerpt(test.states[0], estimate.mean[0], estimate.cov[0])
+        if cell.sensor == "camera":
+            steps = [step for step in _FRAME_STEPS if step < len(shown["states"])]
+            frames = np.asarray(test.measurements[0], float)[shown["start"] :][steps]
+            shown |= {"frame_steps": steps, "frames": frames.round(2)}
+        scores["excerpt"] = shown
+    return scores
+
+
+def _problem(cell: Cell) -> tuple[systems.System, pdanse.Sensor]:
+    size = STATE_DIMS[cell.data]
+    system = systems.lorenz63() if cell.data == "lorenz63" else systems.lorenz96(size)
+    return system, {
+        "cubic": sensors.cubic(size),
+        "rectified": sensors.rectified(size),
+        "camera": sensors.camera(),
+        "spherical": sensors.spherical(),
+        "linear": sensors.linear(np.eye(size)),
+    }[cell.sensor]
+
+
+def _simulate(cell: Cell, part: str) -> systems.Simulation:
+    """Every sensor and noise level sees the same trajectories; each part has its own."""
+    assert cell.smnr_db is not None
+    key = jax.random.fold_in(
+        jax.random.key(cell.data_seed), ("train", "test", "tuning").index(part)
+    )
+    count, length = getattr(cell.sizes, part)
+    return systems.simulate(
+        key, *_problem(cell), num_sequences=count, length=length, smnr_db=float(cell.smnr_db)
+    )
+
+
+def _train(cell: Cell, sensor: pdanse.Sensor) -> tuple[pdanse.Model, dict[str, Any]]:
+    states, y, noise_var = (np.array(part) for part in _simulate(cell, "train"))
+    labelled = -(-len(states) * cell.labelled_percent // 100)
+    states[labelled:] = np.nan
+    return scoring.train(cell, sensor, y, states if labelled else None, noise_var=noise_var)
+
+
+def _converged_particle_filter(
+    cell: Cell, key: jax.Array, test: systems.Simulation
+) -> tuple[pdanse.Estimate, dict[str, Any]]:
+    """Double the particles until the NMSE stops moving, or the largest size is reached."""
+    scores: list[float] = []
+    for count in cell.sizes.reference_particles:
+        estimate = baselines.particle_filter(
+            key, *_problem(cell), test.measurements, num_particles=count, noise_var=test.noise_var
+        )
+        scores.append(float(metrics.nmse_db(test.states, estimate.mean)))
+        if converged := len(scores) > 1 and abs(scores[-1] - scores[-2]) < _CONVERGED_DB:
+            break
+    doubling = dict(zip(map(str, cell.sizes.reference_particles), scores, strict=False))
+    return estimate, {"num_particles": count, "converged": converged, "doubling": doubling}
+
+
+def _tuned_ensemble_filter(
+    cell: Cell, key: jax.Array, test: systems.Simulation
+) -> tuple[pdanse.Estimate, dict[str, Any]]:
+    system, sensor = _problem(cell)
+    enkf = partial(
+        baselines.ensemble_kalman_filter, key, system, sensor, num_members=_ENSEMBLE_SIZE
+    )
+
+    def run(data: systems.Simulation, inflation: float, radius: float) -> pdanse.Estimate:
+        taper = baselines.ring_taper(system.state_dim, radius)
+        return enkf(
+            data.measurements, noise_var=data.noise_var, inflation=inflation, localisation=taper
+        )
+
+    tuning = _simulate(cell, "tuning")
+    trials = {
+        setting: float(metrics.nmse_db(tuning.states, run(tuning, *setting).mean))
+        for setting in product(_INFLATIONS, _RADII)
+    }
+    inflation, radius = min(trials, key=trials.__getitem__)
+    record = {"num_members": _ENSEMBLE_SIZE, "inflation": inflation, "localisation_radius": radius}
+    return run(test, inflation, radius), record
+
+
+def _is_shown(cell: Cell) -> bool:
+    beside = [shown.baseline(name) for shown in SHOWN for name in ("particle", "enkf")]
+    return cell.name in [shown.name for shown in (*SHOWN, *beside)]
