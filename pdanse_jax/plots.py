@@ -132,7 +132,7 @@ def _draw_innovations(axes: Axes, diagnostics: Diagnostics) -> None:
     values = diagnostics.innovations[~np.isnan(diagnostics.innovations)]
     if values.size:
         axes.hist(
-            np.clip(values, -5, 5), np.linspace(-5.1, 5.1, 52), density=True, color=_BLUE, alpha=0.6
+            np.clip(values, -5, 5), bins=51, range=(-5.1, 5.1), density=True, color=_BLUE, alpha=0.6
         )
     grid = np.linspace(-5, 5, 201)
     normal = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)

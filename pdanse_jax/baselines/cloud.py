@@ -1,5 +1,7 @@
 """A cloud of states (m, P). The particles are the last axis, where they fill the vector lanes."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +12,7 @@ from ..sensor import wrap
 _WEIGHT_UNITS = 2**30
 
 
-def centre(cloud: Array, weights: Array, angles: tuple[int, ...]) -> tuple[Array, Array]:
+def centre(cloud: Array, weights: Array, angles: Sequence[int]) -> tuple[Array, Array]:
     """The weighted mean, circular for `angles`, and each point's deviation from it.
 
     `weights` sum to one. A point of zero weight may be non-finite, and its deviation is zero.
@@ -24,7 +26,7 @@ def centre(cloud: Array, weights: Array, angles: tuple[int, ...]) -> tuple[Array
     return mean, jnp.where(used, wrap(cloud - mean[:, None], angles, axis=0), 0)
 
 
-def moments(cloud: Array, weights: Array, angles: tuple[int, ...]) -> Gaussian:
+def moments(cloud: Array, weights: Array, angles: Sequence[int]) -> Gaussian:
     mean, deviations = centre(cloud, weights, angles)
     cov = jnp.matmul(deviations * weights[None], deviations.T, precision="highest")
     return Gaussian(mean, (cov + cov.T) / 2)

@@ -76,7 +76,7 @@ def _update(
     inflation, taper = settings
     size, count = members.shape
     copy_key, noise_key = jax.random.split(key)
-    state_angles, angles = tuple(sensor.state_angles), tuple(sensor.angles)
+    state_angles, angles = sensor.state_angles, sensor.angles
     even = jnp.full(count, 1 / count, members.dtype)
 
     def summarise(cloud: Array, weights: Array) -> Gaussian:
