@@ -53,10 +53,10 @@ def _update(
         sensor,
         step.y[:, None],
         None if step.noise_var is None else step.noise_var[:, None],
-        None if step.context is None else jnp.repeat(step.context[..., None], count, axis=-1),
+        None if step.context is None else step.context[..., None],
     )
     finite = jnp.isfinite(particles).all(0)
-    log_weights = jnp.where(finite, likelihood.log_prob(particles[None])[0], IMPOSSIBLE)
+    log_weights = jnp.where(finite, likelihood.log_prob(particles.T[..., None])[:, 0], IMPOSSIBLE)
     peak = log_weights.max()
     informed = peak > IMPOSSIBLE / 2
     weights = jnp.where(informed, jnp.exp(log_weights - peak), finite)
