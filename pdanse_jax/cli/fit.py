@@ -1,0 +1,133 @@
+"""`pdanse fit`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pdanse_jax as pdanse
+
+from . import options
+from .messages import INTERRUPTED, note
+from .outputs import check_outputs
+from .sensor_choice import make_sensor, sensor_file
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True, type=click.Path(exists=True))
+@click.option("--sensor", required=True, metavar="SENSOR", help=options.SENSOR_HELP)
+@click.option("-o", "--output", required=True, type=options.OUTPUT, help="The model file.")
+@options.columns_option("-x", "--states", help="True states to train on; _ skips a component.")
+@options.data
+@click.option("--time-step", is_flag=True, help="Give the prior the time since the last row.")
+@click.option("--learn-noise", is_flag=True, help="Learn each channel's noise variance.")
+@click.option("--dof", type=float, metavar="NU", help="Student's t noise, for outliers; try 4.")
+@options.columns_option("--angles", help="The measurements that are angles, in radians.")
+@click.option(
+    "--state-angles",
+    type=options.CommaList(int),
+    metavar="INDICES",
+    help="The states that are angles, counted from 0.",
+)
+@click.option(
+    "--state-range",
+    type=options.CommaList(float),
+    nargs=2,
+    metavar="LOW HIGH",
+    help="Roughly where the state lies, as in 0 10 or 0,-5 10,5.",
+)
+@click.option("--method", type=click.Choice(options.METHODS), default="default")
+@click.option("--steps", type=options.POSITIVE, metavar="N", help="Optimiser steps.")
+@click.option("--batch-size", type=options.POSITIVE, metavar="N", help="Windows in each step.")
+@click.option("--checkpoint", type=options.OUTPUT, help="Save the run here, and resume from it.")
+@options.seed
+@click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
+def fit(
+    data: tuple[str, ...],
+    sensor: str,
+    output: Path,
+    time_step: bool,
+    learn_noise: bool,
+    dof: float | None,
+    angles: list[str] | None,
+    state_angles: list[int] | None,
+    state_range: tuple[list[float], list[float]] | None,
+    method: str,
+    steps: int | None,
+    batch_size: int | None,
+    checkpoint: Path | None,
+    seed: int,
+    quiet: bool,
+    **data_options: Any,
+) -> None:
+    """Train a filter on the measurements in DATA.
+
+    DATA is files or folders. COLUMNS is names, patterns such as 'range*', or positions, between
+    commas. Ctrl-C saves the best model so far.
+    """
+    from ..tables import list_files
+
+    chosen, files = options.DataOptions(**data_options), list_files(data)
+    stated = options.stated_variances(chosen.noise_var)
+    if learn_noise and chosen.noise_var and not stated:
+        raise click.UsageError("with --learn-noise, --noise-var is a first guess, not a column")
+    file = sensor_file(sensor)
+    check_outputs([output, checkpoint], [file, *files])
+    pdanse.configure()
+
+    import jax
+    import numpy as np
+
+    from .columns import Columns, positions
+    from .recordings import read_recordings
+    from .trained import Notes, check_states, has_noise, noise_override, save_model
+
+    own = make_sensor(sensor, 0) if file else None
+    needs_noise = not (learn_noise or stated or (own and has_noise(own)))
+    recordings = read_recordings(
+        files, chosen, Columns(), needs_noise=needs_noise, time_step=time_step
+    )
+    columns = recordings.columns
+    if not quiet:
+        note(f"Read {recordings.summary()}")
+    if needs_noise and not columns.noise_var:
+        raise click.UsageError("the sensor states no noise: give --noise-var or --learn-noise")
+
+    channels = len(columns.measurements)
+    indices = None if angles is None else positions(angles, columns.measurements)
+    changes: dict[str, Any] = {"angles": indices, "state_angles": state_angles, "dof": dof}
+    changes = {name: value for name, value in changes.items() if value is not None}
+    described = own or make_sensor(sensor, channels)
+    if stated:
+        described = replace(described, noise_var=noise_override(chosen, channels), noise_cov=None)
+    described = replace(described, **changes)
+    check_states(columns, described)
+
+    result = pdanse.fit(
+        jax.random.key(seed),
+        described,
+        recordings.get("y"),
+        recordings.get("states"),
+        method=method,
+        steps=steps,
+        batch_size=batch_size,
+        noise_var=recordings.get("noise_var"),
+        inputs=recordings.get("inputs"),
+        context=recordings.get("context"),
+        learn_noise=learn_noise,
+        state_range=state_range and tuple(np.squeeze(bound) for bound in state_range),
+        checkpoint=checkpoint,
+        progress=not quiet,
+    )
+    notes = Notes(columns, None if file else sensor, changes, bool(learn_noise or stated))
+    save_model(output, result.model, notes)
+    if learn_noise and not quiet:
+        learned = np.ravel(result.model.sensor.noise_var)
+        note("Learned noise variance: " + ",".join(f"{value:.4g}" for value in learned))
+    if result.interrupted:
+        resume = " Run the same command to resume." if checkpoint else ""
+        note(f"Interrupted. Wrote the best model so far to {output}.{resume}")
+        raise click.exceptions.Exit(INTERRUPTED)
+    if not quiet:
+        note(f"Wrote {output}")

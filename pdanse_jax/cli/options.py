@@ -1,0 +1,102 @@
+"""Options that several commands share."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+
+BUILT_IN_SENSORS = ("cubic", "rectified", "identity", "spherical", "camera")
+METHODS = ("default", "paper", "paper-literal", "danse")
+POSITIVE = click.IntRange(min=1)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+SENSOR_HELP = f"FILE.py:NAME, or one of {', '.join(BUILT_IN_SENSORS)}."
+
+
+class DataOptions(NamedTuple):
+    """What the user said about the data. None leaves the matter to the model or the default."""
+
+    measurements: list[str] | None = None
+    states: list[str] | None = None
+    noise_var: list[str] | None = None
+    inputs: list[str] | None = None
+    context: list[str] | None = None
+    time: str | None = None
+    sequence: str | None = None
+    missing: float | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+class CommaList(click.ParamType):
+    """Items between commas. One that holds a comma goes in double quotes."""
+
+    name = "list"
+
+    def __init__(self, item: type = str) -> None:
+        self._item = item
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+        try:
+            items = next(csv.reader([value], skipinitialspace=True))
+            return [self._item(item.strip()) for item in items]
+        except (ValueError, csv.Error):
+            kind = {str: "names", int: "whole numbers", float: "numbers"}[self._item]
+            self.fail(f"{value!r} is not a list of {kind} between commas", param, ctx)
+
+
+def columns_option(*flags: str, help: str) -> Any:
+    return click.option(*flags, type=CommaList(), metavar="COLUMNS", help=help)
+
+
+def stated_variances(items: list[str] | None) -> list[float] | None:
+    """The values of --noise-var, if it gives numbers and not columns."""
+    try:
+        values = [float(item) for item in items or ()]
+    except ValueError:
+        return None
+    if not all(0 < value < math.inf for value in values):
+        raise click.UsageError(
+            f"--noise-var must be positive and finite, not {','.join(items or ())}"
+        )
+    return values or None
+
+
+def _together(*options: Any) -> Any:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**31 - 1), default=0, metavar="N", help="Random seed."
+)
+
+data = _together(
+    columns_option("-y", "--measurements", help="The measurements, in the order that h gives."),
+    click.option(
+        "--noise-var",
+        type=CommaList(),
+        metavar="VALUES|COLUMNS",
+        help="Noise variance: one for all channels or one each, as numbers or from columns.",
+    ),
+    columns_option("--inputs", help="Known inputs to the prior, such as controls or odometry."),
+    columns_option("--context", help="Passed at each step as h(state, context)."),
+    click.option("--time", metavar="COLUMN", help="The time stamps; '' for none."),
+    click.option("--sequence", metavar="COLUMN", help="Tells recordings apart; '' for none."),
+    click.option("--missing", type=float, metavar="VALUE", help="Marks a missing measurement."),
+    click.option("--encoding", metavar="NAME", help="Of text that is not Unicode, as in cp1251."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
+)
+
+trained_model = _together(
+    click.argument("model", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+    click.argument("data", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True)),
+    click.option("--sensor", metavar="SENSOR", help="As given to fit, unless it is built in."),
+    click.option("--particles", type=POSITIVE, metavar="N", help="In place of the model's number."),
+    click.option("--horizon", type=POSITIVE, metavar="K", help="Also forecast K steps ahead."),
+)

@@ -1,0 +1,166 @@
+"""From the files on the command line to the arrays that the library takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from ..tables import Table, read_table, split_sequences, time_steps
+from ..tables.names import listed
+from ..tables.numbers import TEXT
+from .columns import UNKNOWN_STATE, Columns, choose_columns, named_like, usual_truth
+from .messages import counted, warn
+from .options import DataOptions
+
+
+@dataclass(frozen=True)
+class Recordings:
+    """One entry for each sequence: its arrays by the library's names, and its copied columns."""
+
+    columns: Columns
+    arrays: list[dict[str, np.ndarray]]
+    copied: list[dict[str, np.ndarray]]
+
+    def get(self, name: str) -> Any:
+        """(N, T, ...) if the lengths are equal, otherwise a list; None if there is no such part."""
+        if name not in self.arrays[0]:
+            return None
+        parts = [arrays[name] for arrays in self.arrays]
+        return np.stack(parts) if len(set(map(len, parts))) == 1 else parts
+
+    def summary(self) -> str:
+        y = [arrays["y"] for arrays in self.arrays]
+        missing = sum(np.isnan(part).sum() for part in y) / sum(part.size for part in y)
+        return (
+            f"{counted(len(y), 'sequence')}, {counted(sum(map(len, y)), 'step')}, measurements "
+            f"{listed(self.columns.measurements)}" + f" ({missing:.1%} missing)" * bool(missing)
+        )
+
+
+def read_recordings(
+    files: Sequence[Path],
+    options: DataOptions,
+    known: Columns,
+    *,
+    needs_noise: bool,
+    time_step: bool,
+    find_truth: bool = False,
+) -> Recordings:
+    """The first file settles which columns are meant, and the others must have the same names."""
+    arrays: list[dict[str, np.ndarray]] = []
+    copied: list[dict[str, np.ndarray]] = []
+    steps: list[np.ndarray] = []
+    unique_names = len({file.name for file in files}) == len(files)
+    for index, file in enumerate(files):
+        table = read_table(
+            file,
+            measurements=options.measurements or known.measurements,
+            encoding=options.encoding,
+            decimal=options.decimal,
+        )
+        table = named_like(table, known, options)
+        if index == 0:
+            if options.states is None and find_truth:
+                options = options._replace(states=usual_truth(table, known))
+            known = choose_columns(table, options, known, needs_noise)
+        elif not known.sequence and options.sequence != "" and table.find("sequence"):
+            raise click.ClickException(f"{file} has a sequence column, but {files[0]} has none")
+        groups = split_sequences(table, known.sequence, known.time)
+        values = row_values(table, known)
+        arrays += [{name: array[rows] for name, array in values.items()} for rows in groups]
+        if time_step:
+            steps += time_steps(table, time_column(table, known), groups)
+        prefix = None if len(files) == 1 else file.name if unique_names else str(file)
+        copied += copied_columns(table, known, groups, prefix)
+    if time_step:
+        known = replace(known, time_step=_usual_time_step(np.concatenate(steps), known.time_step))
+        arrays = [with_time_step(*pair, known) for pair in zip(arrays, steps, strict=True)]
+    return Recordings(known, arrays, copied)
+
+
+def row_values(table: Table, columns: Columns) -> dict[str, np.ndarray]:
+    """Every row's numbers, checked here because here a fault can be given its line."""
+    y = table.numbers(columns.measurements)
+    if columns.missing is not None:
+        # A marker such as -999.9 may have been stored in single precision.
+        y[np.isin(y, [columns.missing, float(np.float32(columns.missing))])] = np.nan
+    values = {"y": y}
+    measured = np.isfinite(y)
+
+    def require(names: list[str], bad: np.ndarray, cause: str) -> None:
+        bad[list(table.blank) if columns.time or columns.sequence else []] = False
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            raise table.fault(row, names[min(column, len(names) - 1)], cause)
+
+    if names := columns.noise_var:
+        variances = table.numbers(names)
+        valid = np.isfinite(variances) & (variances > 0)
+        require(names, measured & ~valid, "a noise variance must be positive and finite")
+        values["noise_var"] = np.where(
+            valid, variances, np.median(variances[valid]) if valid.any() else 1.0
+        )
+    if names := columns.inputs:
+        values["inputs"] = table.numbers(names)
+        require(names, ~np.isfinite(values["inputs"]), "an input must be known at every step")
+    if names := columns.context:
+        values["context"] = table.numbers(names)
+        unknown = ~np.isfinite(values["context"]) & measured.all(axis=1, keepdims=True)
+        require(names, unknown, "the context must be known where there is a measurement")
+    if names := columns.states:
+        states = values["states"] = np.full((len(table), len(names)), np.nan)
+        given = [index for index, name in enumerate(names) if name != UNKNOWN_STATE]
+        states[:, given] = table.numbers([names[index] for index in given])
+        require(names, np.isinf(states), "a state must be finite, or empty if it is unknown")
+    return values
+
+
+def time_column(table: Table, columns: Columns) -> str:
+    if not columns.time:
+        raise click.ClickException(
+            f"the time step is an input, but {table.source} has no time column: name it with --time"
+        )
+    return columns.time
+
+
+def with_time_step(
+    arrays: dict[str, np.ndarray], steps: np.ndarray, columns: Columns
+) -> dict[str, np.ndarray]:
+    """The time step as the last input. A sequence's first row gets the usual one."""
+    steps = np.where(np.isnan(steps), columns.time_step or 0.0, steps)[:, None]
+    return arrays | {"inputs": np.hstack([arrays.get("inputs", steps[:, :0]), steps])}
+
+
+def copied_columns(
+    table: Table, columns: Columns, groups: list[np.ndarray], file: str | None = None
+) -> list[dict[str, np.ndarray]]:
+    """Each sequence's label and time stamps. Among several files, the label names the file."""
+    copied: list[dict[str, np.ndarray]] = [{} for _ in groups]
+    labels = table.labels(columns.sequence) if columns.sequence else None
+    times = table.times(columns.time) if columns.time else None
+    for index, (rows, entry) in enumerate(zip(groups, copied, strict=True)):
+        label = labels[rows] if labels is not None else None
+        if label is None and len(groups) > 1:
+            label = np.full(len(rows), index)
+        if file is not None:
+            label = np.full(len(rows), file if label is None else f"{file}:{label[0]}", dtype=TEXT)
+        if label is not None:
+            entry[columns.sequence or "sequence"] = label
+        if times is not None and columns.time:
+            entry[columns.time] = times[rows]
+    return copied
+
+
+def _usual_time_step(steps: np.ndarray, trained: float | None) -> float | None:
+    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else None
+    if trained is None and usual is None:
+        raise click.ClickException("--time-step needs a time column that advances")
+    if trained and usual and not 0.1 < usual / trained < 10:
+        warn(
+            f"the time step is usually {usual:.3g} here, but was {trained:.3g} in training. "
+            "Is the time in the same unit?"
+        )
+    return trained or usual

@@ -1,0 +1,97 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pdanse_jax as pdanse
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a.csv").write_text("time,r,b\n0,1.5,0.1\n0.5,0,0.2\n2,2.5,0.3\n")
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The arguments of each call to `fit`, which then acts as if Ctrl-C had been pressed."""
+    calls = []
+
+    def fit(key, sensor, y, states, **options):
+        calls.append({"sensor": sensor, "y": y, "states": states, **options})
+        return pdanse.FitResult(pdanse.Model({}, None, sensor, None), None, interrupted=True)
+
+    monkeypatch.setattr(pdanse, "fit", fit)
+    monkeypatch.setattr(pdanse, "save", lambda path, *_, **__: path.write_text("best so far"))
+    return calls
+
+
+def test_options_reach_the_library_and_an_interrupted_model_is_saved(run, fits):
+    result = run(
+        "fit a.csv --sensor identity -o model --noise-var 1,2 --learn-noise --dof 4 --angles B "
+        "--state-angles 1 --missing 0 --time-step --state-range -1 2,3 --checkpoint run",
+        status=130,
+    )
+    (call,) = fits
+    sensor = call["sensor"]
+    assert (sensor.state_dim, sensor.angles, sensor.state_angles, sensor.dof) == (2, (1,), (1,), 4)
+    assert_array_equal(sensor.noise_var, [1, 2])
+    assert_array_equal(call["y"], [[[1.5, 0.1], [np.nan, 0.2], [2.5, 0.3]]])
+    assert_array_equal(call["inputs"], [[[1.0], [0.5], [1.5]]])
+    assert [bound.tolist() for bound in call["state_range"]] == [-1, [2, 3]]
+    assert call["learn_noise"] and call["checkpoint"] == Path("run")
+    assert "resume" in result.stderr and Path("model").read_text() == "best so far"
+
+
+def test_simulated_files_need_no_column_options_and_labels_are_opt_in(run, fits):
+    for name in ("s.csv", "s.npz", "s.mat"):
+        run(f"simulate -o {name} --sequences 4 --length 4 --labelled 0.25")
+        run(f"fit {name} --sensor cubic -o model", status=130)
+    run("fit s.csv --sensor cubic -o model --states x", status=130)
+    for call in fits[:3]:
+        assert call["states"] is None
+        assert call["y"].shape == (4, 4, 3)
+        assert_allclose(call["y"], fits[1]["y"], rtol=1e-6)
+        assert_allclose(call["noise_var"], fits[1]["noise_var"], rtol=1e-6)
+    assert np.isfinite(fits[3]["states"]).all(axis=(1, 2)).tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ("--sensor cubic", 2, "give --noise-var or --learn-noise"),
+        ("--sensor cubic --noise-var 0", 2, "must be positive"),
+        ("--sensor cubic --noise-var 1,2,3", 1, "3 values for 2 channels"),
+        ("--sensor spherical --noise-var 1", 1, "h returns shape (3,), but y has 2 channels"),
+        ("--sensor cubic --noise-var 1 -y r,q", 1, "no column 'q': it has time, r, b"),
+        ("--sensor cubic --noise-var 1 -y r,b -x r", 1, "2 states, but --states gives 1"),
+        ("--sensor cubic --noise-var 1 -y r --time '' --time-step", 1, "no time column"),
+        ("--sensor cube", 2, "neither FILE.py:NAME nor one of"),
+        ("--sensor none.py:sensor", 1, "none.py does not exist"),
+        ("--sensor cubic -o ./a.csv", 1, "it is also an input"),
+        ("--sensor cubic -o nowhere/model", 1, "its folder does not exist"),
+        ("--sensor cubic --checkpoint model", 1, "it is also another output"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_no_output(run, options, status, message):
+    result = run(f"fit a.csv -o model {options}", status=status)
+    assert message in result.stderr.splitlines()[-1]
+    assert [path.name for path in Path().iterdir()] == ["a.csv"]
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("\nsensor = (", "s.py, line 2: '(' was never closed"),
+        ("\nimport absent", "s.py, line 2: ModuleNotFoundError"),
+        ("sensor = 3", "no Sensor named 'sensor'"),
+        (
+            "from pdanse_jax import Sensor\nsensor = Sensor(lambda x: typo, 2, 1.0)",
+            "s.py, line 2: NameError",
+        ),
+    ],
+)
+def test_a_fault_in_a_sensor_file_is_given_its_line(run, code, message):
+    Path("s.py").write_text(code)
+    assert message in run("fit a.csv -o model --sensor s.py:sensor", status=1).stderr
