@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import pdanse_jax as pdanse
 from pdanse_jax.cli import demo, main
 
 ROOT = Path(__file__).parents[2]
@@ -16,7 +17,8 @@ ROOT = Path(__file__).parents[2]
 
 def test_help_imports_nothing_heavy():
     code = (
-        "import sys; from pdanse_jax.cli import main\n"
+        "import sys; import pdanse_jax as pdanse
+from pdanse_jax.cli import main\n"
         "for name in [[], *([name] for name in main.commands)]:\n"
         "    main([*name, '--help'], standalone_mode=False)\n"
         "print(sorted({'jax', 'numpy', 'scipy', 'matplotlib', 'rich'} & set(sys.modules)))"
@@ -34,7 +36,16 @@ def test_the_manual_has_every_option():
 def test_the_demo_compares_two_filters_and_draws(run, tmp_path, monkeypatch):
     for sizes in ("TRAINING", "TESTING"):
         monkeypatch.setattr(demo, sizes, {"num_sequences": 4, "length": 20})
-    result = run(f"demo --method paper --steps 2 --figure {tmp_path}/demo.png")
+    # Training is tested elsewhere, and compiling it would take most of this folder's time.
+    trained = pdanse.FitResult(None, None, interrupted=False)
+    monkeypatch.setattr(pdanse, "fit", lambda key, sensor, y, *, noise_var, method, steps: trained)
+
+    def filter(key, model, y, noise_var):
+        known = pdanse.systems.lorenz63(), pdanse.sensors.cubic()
+        return pdanse.baselines.particle_filter(key, *known, y, noise_var=noise_var)
+
+    monkeypatch.setattr(pdanse, "filter", filter)
+    result = run(f"demo --figure {tmp_path}/demo.png")
     assert re.search(r"pDANSE +no +-?\d.*\n Particle filter +yes +-\d", result.stdout)
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
