@@ -17,8 +17,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_help_imports_nothing_heavy():
     code = (
-        "import sys; import pdanse_jax as pdanse
-from pdanse_jax.cli import main\n"
+        "import sys; from pdanse_jax.cli import main\n"
         "for name in [[], *([name] for name in main.commands)]:\n"
         "    main([*name, '--help'], standalone_mode=False)\n"
         "print(sorted({'jax', 'numpy', 'scipy', 'matplotlib', 'rich'} & set(sys.modules)))"
