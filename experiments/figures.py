@@ -123,7 +123,7 @@ def _frames(store: Store) -> Figure | None:
         return None
     name, excerpt = next(iter(excerpts.items()))
     frames = excerpt["frames"].reshape(-1, 8, 8)
-    figure = Figure(figsize=(1.2 + 1.8 * len(frames), 3.3), layout="constrained")
+    figure = Figure(figsize=(1.4 + 1.7 * len(frames), 3.4), layout="constrained")
     grid = figure.subplots(1, len(frames), sharey=True, squeeze=False)[0]
     centres = np.linspace(-30, 30, 8), np.linspace(-40, 40, 8)
     for axes, step, frame in zip(grid, excerpt["frame_steps"].astype(int), frames, strict=True):
@@ -134,7 +134,7 @@ def _frames(store: Store) -> Figure | None:
             *excerpt["states"][step, :2], "o", color="#e69f00", mfc="none", ms=10, label="Truth"
         )
         axes.plot(*excerpt["mean"][step, :2], "+", color=_COLOURS[name], ms=9, label=FILTERS[name])
-        axes.set(title=f"step {step + int(excerpt['start'])}", xlabel="x1", aspect="equal")
+        axes.set(title=f"step {step + int(excerpt['start'])}", xlabel="x1")
     grid[0].set_ylabel("x2")
     figure.colorbar(image, ax=grid, shrink=0.8)
     figure.suptitle(case(cell))

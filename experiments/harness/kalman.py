@@ -19,9 +19,9 @@ Motion = Callable[[np.ndarray, float, Any], tuple[np.ndarray, np.ndarray, np.nda
 
 _TUNING_STEPS = 6000
 _TUNING_PIECES = 6
-_ACCELERATION_DENSITIES = 10.0 ** np.arange(-3, 4.1, 0.5)
-_ODOMETRY_SCALES = (0.25, 1.0, 4.0, 16.0)
-_SLIP_DENSITIES = (0.0, 1e-4, 1e-3, 1e-2)
+_ACCELERATION_DENSITIES = 10.0 ** np.arange(-5, 4.6, 0.5)
+_ODOMETRY_SCALES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0)
+_SLIP_DENSITIES = (0.0, 1e-5, 1e-4, 1e-3)
 
 
 def constant_velocity(

@@ -1,0 +1,96 @@
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from experiments import figures, tables, targets
+from experiments.all import CELLS
+from experiments.harness import published, recordings, runner
+from experiments.harness.cells import Cell
+from experiments.harness.store import Store
+
+DATA = Path(os.environ.get("PDANSE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+CUBIC = Cell("lorenz63", "paper", "cubic", 20)
+SCORES = {"nmse_db": -20.0, "nmse_db_std": 0.5, "coverage": np.array([0.9, 0.95])}
+SCORES |= {"prior_nmse_db": -18.0, "training_seconds": 60.0, "cores": 1}
+
+
+def test_the_grids_cover_the_paper_in_order_of_importance():
+    cells, rows = runner.ordered(CELLS), published.rows()
+    assert len(rows) == 53 and set(rows) <= set(cells)
+    defaults = {replace(cell, filter="default") for cell in rows if not cell.changes}
+    assert len(defaults) == 41 and defaults <= set(cells)
+    assert len(targets.CELLS) == 21 and set(cells[:21]) == set(targets.CELLS)
+    assert set(rows) <= set(cells[21 : 21 + sum(cell.filter == "paper" for cell in cells)])
+    assert [cell.seed > 0 for cell in cells] == sorted(cell.seed > 0 for cell in cells)
+    assert len({cell.name for cell in cells}) == len(cells)
+
+
+def test_a_run_resumes_and_outlives_a_failed_cell(tmp_path, monkeypatch):
+    cells = [replace(CUBIC, smnr_db=level) for level in (0, 10, 20, 30)]
+    outcomes = [SCORES, SCORES | {"nmse_db": np.nan}, SCORES, KeyboardInterrupt, SCORES, SCORES]
+    computed = []
+
+    def compute(cell, data):
+        computed.append(cell.smnr_db)
+        if (outcome := outcomes.pop(0)) is KeyboardInterrupt:
+            raise outcome
+        return outcome
+
+    monkeypatch.setattr(runner, "compute", compute)
+    with pytest.raises(KeyboardInterrupt):
+        runner.run(cells + cells, Store(tmp_path))
+    assert runner.run(cells, Store(tmp_path)) == []
+    assert computed == [0, 10, 20, 30, 10, 30]
+
+
+def test_a_result_from_another_configuration_is_not_reused(tmp_path):
+    store = Store(tmp_path)
+    store.save(CUBIC, SCORES)
+    assert store.is_done(CUBIC) and not store.is_done(replace(CUBIC, quick=True))
+    page = "<!-- table: cubic -->\n<!-- end table -->"
+    assert "| 20 dB | −15.5 | −20.0 ± 0.5 | not run |" in tables.refreshed(page, store)
+
+    result = store.load(CUBIC)
+    result["configuration"]["method"]["learning_rate"] *= 2
+    store.path(CUBIC).write_text(json.dumps(result))
+    assert not store.is_done(CUBIC)
+    assert "−20.0 ± 0.5†" in tables.refreshed(page, store)
+    store.path(CUBIC).write_text('{"configuration": ')
+    assert not store.is_done(CUBIC)
+
+
+def test_quick_mode_trains_and_stores_a_cell(tmp_path):
+    cell = Cell("lorenz63", "paper", "rectified", 10, 2, quick=True)
+    assert runner.run([cell], Store(tmp_path)) == []
+    result = Store(tmp_path).load(cell)
+    assert result["resolved_method"]["num_particles"] == 10 and "jax" in result["versions"]
+    assert result["nmse_db"] < 3 and len(result["coverage"]) == 3
+
+
+@pytest.mark.skipif(not (DATA / "lost_in_the_woods").is_dir(), reason="set PDANSE_DATA to run it")
+def test_the_woods_sensor_explains_the_recorded_measurements():
+    recording = recordings.load("woods", DATA)
+    (run,) = recording.test
+    predicted = np.array([recording.sensor.h(state) for state in run.states[::50]])
+    residual = np.angle(np.exp(1j * (run.y[::50] - predicted)))
+    assert np.nanmean(residual**2 / recording.sensor.noise_var) == pytest.approx(1, abs=0.4)
+
+
+def test_the_docs_show_the_stored_results():
+    pages = {path.name: path.read_text(encoding="utf-8") for path in tables.DOCS.glob("*.md")}
+    for name, page in pages.items():
+        assert tables.refreshed(page, Store()) == page, f"{name}: run python -m experiments.tables"
+    assert all(f"<!-- table: {name} -->" in "".join(pages.values()) for name in tables.TABLES)
+
+
+def test_figures_draw_what_is_stored_and_nothing_else(tmp_path):
+    store = Store(tmp_path)
+    assert figures.FIGURES["nmse-cubic"](store) is None
+    store.save(CUBIC, SCORES)
+    (axes,) = figures.FIGURES["nmse-cubic"](store).axes
+    (measured,) = axes.containers
+    assert measured.lines[0].get_xydata().tolist() == [[20, -20]]
