@@ -1,0 +1,1 @@
+"""Time this library beside its peers. `docs/performance.md` gives the method."""

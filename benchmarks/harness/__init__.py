@@ -1,0 +1,1 @@
+"""Processes, records and the table. Nothing here loads a numerical library."""

@@ -1,0 +1,25 @@
+"""One `step`, called from Python."""
+
+from ..harness.lines import Outcome, speed_up
+from ..harness.workers import Job, interleave
+from ..plan import Plan
+from .preparation import check_pytorch, prepare
+
+
+def measure(plan: Plan) -> Outcome:
+    prepare(plan, plan.paper, plan.default, plan.test)
+    agreement = check_pytorch(plan)
+    jobs = {
+        "paper": Job("ours.online", (plan, plan.paper)),
+        "pytorch": Job("pytorch.online", (plan,)),
+        "default": Job("ours.online", (plan, plan.default)),
+    }
+    samples = interleave(jobs, plan.rounds)
+    lines = []
+    for method in ("paper", "default"):
+        pair = samples[method], samples["pytorch"]
+        lines += [
+            speed_up(f'Online `step`, `"{method}"`, median, against PyTorch', *pair, 4),
+            speed_up("… 99th percentile", *pair, None, "p99_seconds")._replace(compiling=""),
+        ]
+    return Outcome(lines, {**samples, "agreement": agreement})
