@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, losses, metrics, plots, sensors, systems
+    from .conditioning import condition
     from .diagnostics import FilterWarning, diagnose
     from .filtering import filter, forecast, init, step
     from .gaussian import Estimate, Gaussian
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "conditioning": ("condition",),
     "diagnostics": ("FilterWarning", "diagnose"),
     "filtering": ("filter", "forecast", "init", "step"),
     "gaussian": ("Estimate", "Gaussian"),
@@ -41,6 +43,7 @@ __all__ = [
     "Model",
     "Sensor",
     "baselines",
+    "condition",
     "configure",
     "diagnose",
     "filter",

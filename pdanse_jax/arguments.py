@@ -60,7 +60,9 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
     """`rows` in the users' layout, y (..., n), with `noise_var` raised to the rank of y."""
     y = numbers("y", rows.y)
     if y.ndim < min_ndim or y.size == 0:
-        expected = "(n,)" if min_ndim == 1 else "(T, n) or (N, T, n); use y[:, None] for one channel"
+        expected = (
+            "(n,)" if min_ndim == 1 else "(T, n) or (N, T, n); use y[:, None] for one channel"
+        )
         raise ValueError(f"y has shape {y.shape}, but must be non-empty and {expected}")
     leading, channels = y.shape[:-1], y.shape[-1]
 
@@ -71,7 +73,7 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
         if len(shape) > y.ndim or any(a not in (1, b) for a, b in zip(shape, y.shape, strict=True)):
             raise ValueError(f"noise_var {noise_var.shape} does not broadcast against y {y.shape}")
         noise_var = noise_var.reshape(shape)
-        if _is_concrete(noise_var, y) and not np.all(np.isfinite(noise_var) & (noise_var > 0)):
+        if is_concrete(noise_var, y) and not np.all(np.isfinite(noise_var) & (noise_var > 0)):
             check_positive(np.broadcast_to(noise_var, y.shape)[np.isfinite(y)])
     elif needs_noise or sensor.noise_var is not None or sensor.noise_cov is not None:
         stated = sensor.noise_var if sensor.noise_cov is None else sensor.noise_cov
@@ -84,16 +86,39 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
     inputs = _per_step("inputs", rows.inputs, leading)
     if inputs is not None:
         inputs = inputs.reshape(*leading, -1)
-        if _is_concrete(inputs) and not np.isfinite(inputs).all():
+        if is_concrete(inputs) and not np.isfinite(inputs).all():
             raise ValueError("inputs must be finite at every step; only y and states may hold NaN")
     context = _per_step("context", rows.context, leading)
-    if context is not None and _is_concrete(context, y):
+    if context is not None and is_concrete(context, y):
         broken = ~np.isfinite(np.reshape(context, (*leading, -1))).all(-1)
         if (broken & np.isfinite(y).all(-1)).any():
             raise ValueError("context must be finite at every step where y is complete")
 
     _check_sensor(sensor, channels, context, len(leading))
     return Row(y, noise_var, inputs, context)
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be static under jit: use static_argnames={name!r}")
+    if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+
+
+def check_measurement_precision(sensor: Sensor, rows: Row, dtype: Any) -> None:
+    """Refuse measurements whose typical size leaves `dtype` too coarse for their noise."""
+    variances = rows.noise_var
+    if variances is None:
+        variances = sensor.noise_var if sensor.noise_cov is None else np.diag(sensor.noise_cov)
+    if not all(getattr(part, "is_fully_addressable", True) for part in (rows.y, variances)):
+        return
+    stride = max(1, rows.y.shape[-2] // 32)
+    y, variances = (
+        np.broadcast_to(part, rows.y.shape)[..., ::stride, :] for part in (rows.y, variances)
+    )
+    y, variances = (np.ma.masked_invalid(part.reshape(-1, y.shape[-1])) for part in (y, variances))
+    typical, variance = (np.ma.median(part, axis=0) for part in (np.abs(y), variances))
+    check_precision("y", typical.filled(0), np.sqrt(variance.filled(1).clip(0)), dtype)
 
 
 def check_precision(name: str, values: Any, resolution: Any, dtype: Any) -> None:
@@ -108,7 +133,7 @@ def check_precision(name: str, values: Any, resolution: Any, dtype: Any) -> None
         )
 
 
-def _is_concrete(*arrays: Any) -> bool:
+def is_concrete(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 

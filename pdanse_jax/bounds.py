@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from . import linalg
 from .gaussian import Gaussian
 from .likelihood import IMPOSSIBLE, Likelihood
 from .sensor import wrap
-from .update import is_diagonal, prior_factor, to_states
+from .update import is_diagonal, prior_factor, propose, to_states, weigh
 
 
 def mean_log_likelihood(prior: Gaussian, likelihood: Likelihood, draws: Array) -> Array:
@@ -18,6 +19,13 @@ def mean_log_likelihood(prior: Gaussian, likelihood: Likelihood, draws: Array) -
     log_prob = likelihood.log_prob(to_states(prior.mean, prior_factor(prior), draws))
     possible = log_prob > IMPOSSIBLE / 2
     return jnp.where(possible, log_prob, 0).sum(0) / jnp.maximum(possible.sum(0), 1)
+
+
+def log_mean_weight(prior: Gaussian, likelihood: Likelihood, draws: Array) -> Array:
+    """The importance-weighted bound on log p(y), with particles from the proposal."""
+    log_weights = weigh(prior, likelihood, draws, propose(prior, likelihood, iterations=2))[0]
+    bound = jax.nn.logsumexp(log_weights, axis=0) - math.log(len(draws))
+    return jnp.where(likelihood.seen.any(0), bound + likelihood.log_peak.sum(0), 0)
 
 
 def log_density(prior: Gaussian, states: Array, angles: Sequence[int]) -> Array:
@@ -31,4 +39,4 @@ def log_density(prior: Gaussian, states: Array, angles: Sequence[int]) -> Array:
         factor, inverse = linalg.cholesky(cov)
         squares = linalg.matvec(inverse, error) ** 2
         log_variance = 2 * jnp.log(linalg.diagonal(factor))
-    return -linalg.total(jnp.where(known, squares + log_variance + math.log(2 * math.pi), 0)) / 2
+    return -jnp.sum(jnp.where(known, squares + log_variance + math.log(2 * math.pi), 0), 0) / 2

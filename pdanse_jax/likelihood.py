@@ -46,9 +46,17 @@ class Likelihood(NamedTuple):
         """h at each state: (P, n, B)."""
         over_batch = jax.vmap(self.sensor.measure, in_axes=-1, out_axes=-1)
         over_points = jax.vmap(over_batch, in_axes=(0, None))
-        if self.is_split:
-            return over_points(states[:, 0], self.context)[:, None]
-        return over_points(states, self.context)
+
+        def measure(states: Array) -> Array:
+            if self.is_split:
+                return over_points(states[:, 0], self.context)[:, None]
+            return over_points(states, self.context)
+
+        # Where h is not finite, neither is its derivative, and zero times that is NaN. So no
+        # gradient may reach such a state. The compiler merges the two evaluations.
+        fixed = jax.lax.stop_gradient(states)
+        finite = jnp.isfinite(measure(fixed)).all(1, keepdims=True)
+        return measure(jnp.where(finite, states, fixed))
 
     def whiten(self, differences: Array) -> Array:
         """Differences of measurements (P, n, B) in units of the noise; zero where missing."""
@@ -66,11 +74,11 @@ class Likelihood(NamedTuple):
         squares = squares**2
         if (dof := self.sensor.dof) is not None:
             squares = (dof + 1) * jnp.log1p(squares / dof)
-        return linalg.total(jnp.where(possible, squares, -2 * IMPOSSIBLE), axis=1)
+        return linalg.total(jnp.where(possible, squares, -2 * IMPOSSIBLE), 1)
 
     def log_prob(self, states: Array) -> Array:
         """log p(y | x): (P, B)."""
-        return linalg.total(self.log_peak)[None] - self.misfit(states) / 2
+        return linalg.total(self.log_peak, 0)[None] - self.misfit(states) / 2
 
 
 def observe(

@@ -21,10 +21,17 @@ def trailing(values: Array | np.ndarray, ndim: int) -> Array:
 
 
 def total(values: Array, axis: int = 0) -> Array:
-    """Sum along `axis`. A short sum is written out, so that it fuses with its neighbours."""
-    if values.shape[axis] > UNROLL_LIMIT:
-        return values.sum(axis)
-    return reduce(add, jnp.unstack(values, axis=axis))
+    """`values.sum(axis)`, by whichever route is faster."""
+    length = values.shape[axis]
+    if _is_short_and_wide(length, values.size):
+        return reduce(add, (jax.lax.index_in_dim(values, k, axis, False) for k in range(length)))
+    return values.sum(axis)
+
+
+def _is_short_and_wide(length: int, size: int) -> bool:
+    # XLA gives large sums to a library that is slow along a short axis, so those are written out.
+    # Writing out the small ones too would double the time to compile.
+    return length <= UNROLL_LIMIT and size >= 4096
 
 
 def transpose(a: Array) -> Array:
@@ -37,7 +44,8 @@ def identity(like: Array) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    return jnp.stack([a[i, i] for i in range(len(a))])
+    size = len(a)
+    return jnp.where(identity(a) > 0, a[:, :size], 0).sum(1)
 
 
 def from_diagonal(v: Array) -> Array:
@@ -49,13 +57,15 @@ def outer(u: Array, v: Array) -> Array:
 
 
 def matvec(a: Array, v: Array) -> Array:
-    return total(a * v[None], axis=1)
+    return total(a * v[None], 1)
 
 
 def matmul(a: Array, b: Array) -> Array:
     if min(len(a), b.shape[1]) > UNROLL_LIMIT:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
-    return total(a[:, :, None] * b[None], axis=1)
+    if _is_short_and_wide(len(b), len(a) * b.size):
+        return reduce(add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
+    return (a[:, :, None] * b[None]).sum(1)
 
 
 def sandwich(a: Array, b: Array) -> Array:
@@ -79,15 +89,15 @@ def cholesky(a: Array) -> tuple[Array, Array]:
         inverse = jax.scipy.linalg.solve_triangular(factor, eye, lower=True)
         return jnp.moveaxis(factor, (-2, -1), (0, 1)), jnp.moveaxis(inverse, (-2, -1), (0, 1))
 
-    zero = jnp.zeros_like(a[0, 0])
-    low = [[zero] * size for _ in range(size)]
-    inv = [[zero] * size for _ in range(size)]
-    for i in range(size):
-        for j in range(i):
-            low[i][j] = (a[i, j] - sum(low[i][k] * low[j][k] for k in range(j))) * inv[j][j]
-        pivot = a[i, i] - sum(low[i][k] ** 2 for k in range(i))
-        low[i][i] = jnp.sqrt(jnp.maximum(pivot, rounding * a[i, i] + tiny))
-        inv[i][i] = 1 / low[i][i]
-        for j in range(i):
-            inv[i][j] = -sum(low[i][k] * inv[k][j] for k in range(j, i)) * inv[i][i]
-    return jnp.stack([jnp.stack(row) for row in low]), jnp.stack([jnp.stack(row) for row in inv])
+    # Gaussian elimination turns [a | I] into [Lᵀ | L⁻¹], but for the scale of each row.
+    eye = jnp.broadcast_to(identity(a), a.shape)
+    work = jnp.concatenate([a + eye * (size * rounding * a + tiny), eye], axis=1)
+    rows = trailing(np.arange(size), a.ndim)
+    for k in range(size - 1):
+        pivot = jnp.maximum(work[k, k], rounding * a[k, k] + tiny)
+        work = (
+            work - jnp.where(rows > k, work[:, k : k + 1] / pivot[None, None], 0) * work[k : k + 1]
+        )
+    pivots = jnp.maximum(diagonal(work), rounding * diagonal(a) + tiny)
+    work = work * jax.lax.rsqrt(pivots)[:, None]
+    return jnp.where(rows >= transpose(rows), transpose(work[:, :size]), 0), work[:, size:]

@@ -46,6 +46,7 @@ class Method:
         label_weight: the weight of a labelled step against an unlabelled one.
         fresh_noise: redraw the noise on labelled windows, if the sensor describes them well.
         supervised_only: train on labelled steps alone.
+        anchoring: the weight of a pull on the prior towards the state's long-run distribution.
         gap_fraction: the share of steps hidden from the network in training, in runs.
         steps, batch_size: optimiser steps, and windows in each.
         window: the length that long recordings are cut to.
@@ -71,12 +72,13 @@ class Method:
     label_weight: float = 5.0
     fresh_noise: bool = True
     supervised_only: bool = False
+    anchoring: float = 0.01
     gap_fraction: float = 0.05
     steps: int | None = None
-    batch_size: int = 64
+    batch_size: int = 32
     window: int = 200
     truncation: int | None = 25
-    learning_rate: float = 3e-3
+    learning_rate: float = 6e-3
     weight_decay: float = 0.1
     schedule: Literal["cosine", "paper"] = "cosine"
     averaging: float = 0.05
@@ -133,6 +135,7 @@ _PAPER: dict[str, Any] = {
     "bound": "jensen",
     "label_weight": 1.0,
     "fresh_noise": False,
+    "anchoring": 0.0,
     "gap_fraction": 0.0,
     "steps": 1500,
     "batch_size": 16,

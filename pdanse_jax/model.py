@@ -18,9 +18,11 @@ class Scaling(NamedTuple):
     y_limit: Array  # (n,): a measurement further than this from the centre is absurd
     state_centre: Array  # (m,)
     state_scale: Array  # (m,)
+    state_obscurity: Array  # (m,): 1 where neither labels nor measurements say much, 0 where they do
     input_centre: Array  # (k,)
     input_scale: Array  # (k,)
     longest_gap: Array  # (): the network has not learned to predict further ahead than this
+    context: Array | None = None  # one step's, with which h can be called
 
 
 class Design(NamedTuple):
@@ -28,7 +30,6 @@ class Design(NamedTuple):
 
     method: Method
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
-    context_shape: tuple[int, ...] | None
     learned_noise: bool
 
 

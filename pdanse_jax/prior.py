@@ -13,11 +13,11 @@ from .gaussian import Gaussian
 from .model import Model
 from .networks import GAIN, PriorNetwork, softplus
 from .sensor import wrap
-from .update import is_diagonal
+from .update import variances
 
 X = lambda k, d: float(os.environ.get(k, d))
 _FEATURE_LIMIT = 8.0  # standard deviations; the network has seen nothing beyond
-_WIDEST = 4.0  # a prior's deviation, in units of the state's usual spread
+_WIDEST = 2.0  # a prior's deviation, in units of the state's usual spread
 _NARROWEST = 1e-6
 _FORGETTING = 0.05  # per step of a gap that is longer than any in training
 
@@ -41,7 +41,9 @@ def initial_params(key: Array, model: Model) -> dict[str, Any]:
     features = jnp.zeros((feature_size(model) + len(model.scaling.input_scale), 1), float)
     params = {"network": net.init(key, net.initial_hidden(1, float), features)["params"]}
     if model.method.feedback:
-        params |= {name: jnp.zeros(size, float) for name in ("start", "start_width", "pace", "noise")}
+        params |= {
+            name: jnp.zeros(size, float) for name in ("start", "start_width", "pace", "noise")
+        }
     return params
 
 
@@ -64,7 +66,7 @@ def measurement_features(model: Model, y: Array, previous: Array) -> Array:
 def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, seen: Array) -> Array:
     """Where the state is, how well that is known, and what the last measurement changed."""
     scaling, angles = model.scaling, model.sensor.state_angles
-    before, after = _variances(prior), _variances(posterior)
+    before, after = variances(prior), variances(posterior)
     shift = wrap(posterior.mean - prior.mean, angles, axis=0) * jax.lax.rsqrt(before)
     return jnp.concatenate(
         [
@@ -81,13 +83,16 @@ def with_inputs(model: Model, features: Array, inputs: Array | None) -> Array:
     if inputs is None:
         return features
     scaling = model.scaling
-    return jnp.concatenate([features, _standardised(inputs, scaling.input_centre, scaling.input_scale)])
+    inputs = _standardised(inputs.astype(features.dtype), scaling.input_centre, scaling.input_scale)
+    return jnp.concatenate([features, inputs])
 
 
 def usual(model: Model, batch_size: int) -> Gaussian:
     """The state's long-run distribution, with a diagonal covariance."""
     centre, scale = model.scaling.state_centre, model.scaling.state_scale
-    return Gaussian(jnp.tile(centre[:, None], (1, batch_size)), jnp.tile(scale[:, None] ** 2, (1, batch_size)))
+    return Gaussian(
+        jnp.tile(centre[:, None], (1, batch_size)), jnp.tile(scale[:, None] ** 2, (1, batch_size))
+    )
 
 
 def start(model: Model, batch_size: int) -> Gaussian:
@@ -117,6 +122,7 @@ def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) ->
         factor = jnp.sqrt(cov)[:, None] * _unit_triangle(coupling, len(mean))
         cov = linalg.matmul(factor, linalg.transpose(factor))
     units = scale**2 if cov.ndim == 2 else linalg.outer(scale, scale)
+    unexplained = variances(Gaussian(mean, cov))
     if last is not None and cov.ndim == 2:
         cov = cov + (1 + X("AS", 0.3) * transition) ** 2 * last.cov / units
     elif last is not None:
@@ -127,13 +133,15 @@ def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) ->
     fade = 1 - jnp.exp(-_FORGETTING * jnp.maximum(gap - model.scaling.longest_gap, 0))[None]
     away = wrap(centre - mean, angles, axis=0)
     standard = Gaussian(mean, cov)
-    shrink = jax.lax.rsqrt(jnp.maximum(_variances(standard) / _WIDEST**2, 1)) * jnp.sqrt(1 - fade + 1e-12)
+    shrink = jax.lax.rsqrt(jnp.maximum(variances(standard) / _WIDEST**2, 1)) * jnp.sqrt(
+        1 - fade + 1e-12
+    )
     extra = fade * (1 + (1 - fade) * jnp.minimum((away / scale) ** 2, _WIDEST**2))
     if cov.ndim == 2:
         cov = shrink**2 * cov + extra
     else:
         cov = linalg.outer(shrink, shrink) * cov + linalg.from_diagonal(extra)
-    return Gaussian(wrap(mean + fade * away, angles, axis=0), cov * units)
+    return Gaussian(wrap(mean + fade * away, angles, axis=0), cov * units), unexplained
 
 
 def _output_sizes(model: Model) -> tuple[int, int, int, int]:
@@ -166,15 +174,13 @@ def _from_standardised(values: Array, centre: Array, scale: Array, angles: Any) 
 
 
 def _unit_triangle(below: Array, size: int) -> Array:
-    constants = jnp.stack([jnp.zeros(below.shape[1:], below.dtype), jnp.ones(below.shape[1:], below.dtype)])
+    constants = jnp.stack(
+        [jnp.zeros(below.shape[1:], below.dtype), jnp.ones(below.shape[1:], below.dtype)]
+    )
     index = np.eye(size, dtype=int)
     index[np.tril_indices(size, -1)] = 2 + np.arange(len(below))
     entries = [*constants, *below]
     return jnp.stack([jnp.stack([entries[i] for i in row]) for row in index])
-
-
-def _variances(gaussian: Gaussian) -> Array:
-    return gaussian.cov if is_diagonal(gaussian) else linalg.diagonal(gaussian.cov)
 
 
 def _exp(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the update does when the measurement shows that the prior is wrong.
+"""An update that survives a wrong prior.
 
 A Gaussian prior gives no weight to a state many deviations away, so a filter that has lost the
 track would never find it again. Here the prior keeps a small probability for two wider Gaussians.
@@ -9,72 +9,120 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import linalg
+from .draws import lattice
 from .gaussian import Gaussian
 from .likelihood import Likelihood
 from .sensor import wrap
-from .update import Update, draw, full_cov, isotropic, particle_update, prior_factor, to_states
+from .update import (
+    Proposal,
+    Update,
+    is_diagonal,
+    isotropic,
+    particle_update,
+    prior_factor,
+    relinearise,
+    to_states,
+)
 
 _LOG_PROBABILITY = math.log(1e-3)
 _NEARBY = 0.1  # of the state's usual spread
-_SEARCH_POINTS = 64
-_ITERATIONS = 4
+_EXTRA_ITERATIONS = 2
 
 
-def is_surprising(update: Update, likelihood: Likelihood) -> Array:
-    """Whether the misfit is in the last 1e-4 or so of its chi-squared distribution."""
-    degrees = likelihood.seen.sum(0).astype(update.surprise.dtype)
-    return update.surprise > degrees + 4 * jnp.sqrt(2 * degrees) + 9
+def recovering_update(
+    prior: Gaussian,
+    usual: Gaussian,
+    likelihood: Likelihood,
+    draws: Array,
+    iterations: int,
+    may_recover: Array,
+) -> tuple[Update, Array]:
+    """`particle_update`, mixed where need be with the wider priors' by their evidence.
 
-
-def recover(
-    update: Update, lost: Array, prior: Gaussian, usual: Gaussian, likelihood: Likelihood, draws: Array
-) -> Update:
-    """Where `lost`, mix `update` with updates of the wider priors, each by its evidence.
-
-    `usual` is the state's long-run distribution, with a diagonal covariance.
+    `usual` is the state's long-run distribution, with a diagonal covariance. Also returns
+    where the measurement was a surprise.
     """
     angles = likelihood.sensor.state_angles
+    search_points = 16 if len(prior.mean) == 1 else int(np.clip(len(draws) ** 3 // 64, 64, 512))
 
-    def widened() -> Update:
-        away = wrap(usual.mean - prior.mean, angles, axis=-2)
-        spread = linalg.from_diagonal(usual.cov)
-        nearby = Gaussian(prior.mean, full_cov(prior) + _NEARBY**2 * spread)
-        anywhere = Gaussian(prior.mean + away, 2 * spread + linalg.outer(away, away))
-        wide = jax.lax.map(
-            lambda wider: _searching_update(wider, likelihood, draws),
-            jax.tree.map(lambda *parts: jnp.stack(parts), nearby, anywhere),
+    def attempt(index: Array, so_far: Update) -> Update:
+        first = index == 0
+        candidate, start = jax.lax.cond(
+            first,
+            lambda: (prior, isotropic(jnp.zeros_like(prior.mean))),
+            lambda: _wider(prior, usual, likelihood, search_points, anywhere=index == 2),
         )
-        wide = wide._replace(log_likelihood=wide.log_likelihood + _LOG_PROBABILITY)
-        parts = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), update, wide)
+        factor = prior_factor(candidate)
 
-        share = jax.nn.softmax(parts.log_likelihood, axis=0)
-        shifts = wrap(parts.mean - prior.mean[None], angles, axis=-2)
-        shift = linalg.total(share[:, None] * shifts)
-        apart = shifts - shift[None]
-        mixed = Update(
-            prior.mean + shift,
-            linalg.total(share[:, None, None] * (parts.cov + jax.vmap(linalg.outer)(apart, apart))),
-            linalg.total(share * parts.ess),
-            jax.nn.logsumexp(parts.log_likelihood, axis=0),
-            update.surprise,
-        )
-        return jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(lost, new.shape), new, old), mixed, update
+        def refine(i: Array, current: Proposal) -> Proposal:
+            return jax.lax.cond(
+                first & (i >= iterations),
+                lambda: current,
+                lambda: relinearise(candidate.mean, factor, likelihood, current)[0],
+            )
+
+        proposal = jax.lax.fori_loop(0, iterations + _EXTRA_ITERATIONS, refine, start)
+        update = particle_update(candidate, likelihood, draws, proposal)
+        return jax.lax.cond(
+            first, lambda: update, lambda: _mixed(so_far, update, lost(so_far), angles)
         )
 
-    return jax.lax.cond(lost.any(), widened, lambda: update)
+    def lost(update: Update) -> Array:
+        return may_recover & _is_surprising(update, likelihood)
+
+    # One loop for all three priors, so that the update is compiled once.
+    def next_attempt(index: Array, so_far: Update) -> Update:
+        wanted = (index == 0) | lost(so_far).any()
+        return jax.lax.cond(wanted, attempt, lambda _, same: same, index, so_far)
+
+    zero = jnp.zeros_like(prior.mean[0])
+    blank = Update(prior.mean, linalg.outer(prior.mean, prior.mean), zero, zero, zero)
+    update = jax.lax.fori_loop(0, 3, next_attempt, blank)
+    return update, _is_surprising(update, likelihood)
 
 
-def _searching_update(prior: Gaussian, likelihood: Likelihood, draws: Array) -> Update:
-    """An update that starts from the best of many points: h is far from linear over this prior."""
-    size, dtype = len(prior.mean), prior.mean.dtype
-    with jax.ensure_compile_time_eval():
-        grid = draw(jax.random.key(0)[None], _SEARCH_POINTS, size, dtype, balanced=True)
-    grid = linalg.trailing(grid, prior.mean.ndim + 1)
-    misfit = likelihood.misfit(to_states(prior.mean, prior_factor(prior), grid))
-    best = jnp.argmin(misfit + linalg.total(grid**2, axis=1), axis=0)
-    start = jnp.moveaxis(grid.reshape(_SEARCH_POINTS, size)[best], -1, 0)
-    return particle_update(prior, likelihood, draws, _ITERATIONS, isotropic(start, width=0.3))
+def _is_surprising(update: Update, likelihood: Likelihood) -> Array:
+    """Whether the misfit is in the last 1e-4 or so of its chi-squared distribution."""
+    degrees = likelihood.seen.sum(0).astype(update.surprise.dtype)
+    return (degrees > 0) & (update.surprise > degrees + 4 * jnp.sqrt(2 * degrees) + 9)
+
+
+def _wider(
+    prior: Gaussian, usual: Gaussian, likelihood: Likelihood, search_points: int, anywhere: Array
+) -> tuple[Gaussian, Proposal]:
+    """A prior that reaches a little further, or covers the state's usual range.
+
+    h is far from linear over it, so the proposal starts from the best of many points.
+    """
+    away = wrap(usual.mean - prior.mean, likelihood.sensor.state_angles, axis=-2)
+    extra = jnp.where(anywhere, 2 * usual.cov, _NEARBY**2 * usual.cov)
+    cov = extra if is_diagonal(prior) else linalg.from_diagonal(extra)
+    wider = Gaussian(prior.mean + jnp.where(anywhere, away, 0), cov + jnp.where(anywhere, 0, prior.cov))
+    grid = jnp.asarray(_search_grid(search_points, len(away)), away.dtype)
+    points = linalg.trailing(grid, away.ndim + 1)
+    misfit = likelihood.misfit(to_states(wider.mean, prior_factor(wider), points))
+    best = jnp.argmin(misfit + linalg.total(points**2, 1), axis=0)
+    return wider, isotropic(jnp.moveaxis(grid[best], -1, 0), width=0.3)
+
+
+def _search_grid(count: int, size: int) -> np.ndarray:
+    """The origin, then points spread evenly over a cube of two deviations each way."""
+    return 4 * ((lattice(count, size) + 0.5) % 1) - 2
+
+
+def _mixed(first: Update, second: Update, where: Array, angles: tuple[int, ...]) -> Update:
+    evidence = second.log_likelihood + _LOG_PROBABILITY
+    share = jnp.where(where & (second.ess > 0), jax.nn.sigmoid(evidence - first.log_likelihood), 0)
+    apart = wrap(second.mean - first.mean, angles, axis=-2)
+    weight = share[None, None]
+    return Update(
+        first.mean + share[None] * apart,
+        (1 - weight) * (first.cov + weight * linalg.outer(apart, apart)) + weight * second.cov,
+        (1 - share) * first.ess + share * second.ess,
+        jnp.where(where, jnp.logaddexp(first.log_likelihood, evidence), first.log_likelihood),
+        first.surprise,
+    )

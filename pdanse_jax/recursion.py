@@ -13,9 +13,10 @@ from . import linalg, prior as priors
 from .gaussian import Estimate, Gaussian
 from .likelihood import Likelihood, observe
 from .model import Model
-from .recovery import is_surprising, recover
+from .draws import draw
+from .recovery import recovering_update
 from .sensor import wrap
-from .update import Update, draw, full_cov, is_diagonal, linear_update, particle_update
+from .update import Update, is_diagonal, linear_update, particle_update, propose
 
 
 class Row(NamedTuple):
@@ -54,12 +55,12 @@ def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory,
     hidden, outputs = priors.network(model).apply(
         {"params": model.params["network"]}, memory.hidden, features
     )
-    prior = priors.to_prior(model, outputs, memory.posterior, memory.gap)
-    return memory._replace(hidden=hidden), prior
+    prior, unexplained = priors.to_prior(model, outputs, memory.posterior, memory.gap)
+    return memory._replace(hidden=hidden), prior, unexplained
 
 
 def measure(
-    model: Model, prior: Gaussian, likelihood: Likelihood, draws: Array, surprised: Array
+    model: Model, prior: Gaussian, likelihood: Likelihood, draws: Array, may_recover: Array
 ) -> tuple[Update, Array]:
     """The posterior, and whether the measurement was a surprise. `draws` are (L, size)."""
     method, split = model.method, model.design.by_component
@@ -67,16 +68,13 @@ def measure(
     if split:
         likelihood = likelihood.by_component()
         prior, usual = jax.tree.map(lambda part: part[None], (prior, usual))
-    draws = linalg.trailing(draws, prior.mean.ndim + 1)
+    iterations, surprised = method.proposal_iterations, jnp.zeros_like(may_recover)
     if method.update == "linear":
         update = linear_update(prior, likelihood)
+    elif method.recovery:
+        update, surprised = recovering_update(prior, usual, likelihood, draws, iterations, may_recover)
     else:
-        update = particle_update(prior, likelihood, draws, method.proposal_iterations)
-    if method.recovery:
-        now = is_surprising(update, likelihood)
-        # Where outliers are expected, one surprise is an outlier and two in a row a lost track.
-        lost = now if model.sensor.dof is None else now & surprised
-        update, surprised = recover(update, lost, prior, usual, likelihood, draws), now
+        update = particle_update(prior, likelihood, draws, propose(prior, likelihood, iterations))
     if split:
         update = Update(
             update.mean[0],
@@ -88,16 +86,22 @@ def measure(
     return update, surprised
 
 
-def absorb(model: Model, memory: Memory, y: Array, prior: Gaussian, posterior: Gaussian) -> Memory:
+def absorb(
+    model: Model, memory: Memory, y: Array, beliefs: tuple[Gaussian, Gaussian] | None
+) -> Memory:
+    """Remember a step. `beliefs` are its prior and posterior, needed only with feedback."""
     seen = jnp.isfinite(y)
     memory = memory._replace(gap=jnp.where(seen.any(0), 0, memory.gap + 1))
-    if not model.method.feedback:
+    if beliefs is None or not model.method.feedback:
         return memory._replace(features=priors.measurement_features(model, y, memory.features))
+    prior, posterior = beliefs
     if is_diagonal(prior) and not is_diagonal(posterior):
         posterior = Gaussian(posterior.mean, linalg.diagonal(posterior.cov))
     features = priors.posterior_features(model, prior, posterior, seen)
     if priors.X("USEY", 0):
-        features = jnp.concatenate([features, priors.measurement_features(model, y, memory.features[len(features):])])
+        features = jnp.concatenate(
+            [features, priors.measurement_features(model, y, memory.features[len(features) :])]
+        )
     return memory._replace(features=features, posterior=posterior)
 
 
@@ -105,14 +109,25 @@ def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memor
     """One whole step of the filter."""
     scaling = model.scaling
     offset = wrap(row.y - scaling.y_centre[:, None], model.sensor.angles, axis=0)
-    y = jnp.where(jnp.abs(offset) <= scaling.y_limit[:, None], row.y, jnp.nan)
-    rejected = linalg.total((jnp.isnan(y) & ~jnp.isnan(row.y)).astype(jnp.int32))
+    usable = jnp.abs(offset) <= scaling.y_limit[:, None]
+    # Under jit these cannot be refused with an error, so they show up as rejected measurements.
+    if row.noise_var is not None:
+        usable &= (row.noise_var > 0) & (row.noise_var < jnp.inf)
+    if row.inputs is not None:
+        usable &= jnp.isfinite(row.inputs).all(0, keepdims=True)
+        row = row._replace(
+            inputs=jnp.where(jnp.isfinite(row.inputs), row.inputs, scaling.input_centre[:, None])
+        )
+    y = jnp.where(usable, row.y, jnp.nan)
+    rejected = jnp.sum((jnp.isnan(y) & ~jnp.isnan(row.y)).astype(jnp.int32), 0)
 
-    memory, prior = predict(model, memory, row.inputs)
+    memory, prior, _ = predict(model, memory, row.inputs)
     likelihood = observe(model.sensor, y, row.noise_var, row.context)
-    update, surprised = measure(model, prior, likelihood, draws, memory.surprised)
+    # Where outliers are expected, one surprise is an outlier and two in a row a lost track.
+    may_recover = memory.surprised | (model.sensor.dof is None)
+    update, surprised = measure(model, prior, likelihood, draws, may_recover)
     posterior = Gaussian(wrap(update.mean, model.sensor.state_angles, axis=0), update.cov)
-    memory = absorb(model, memory._replace(surprised=surprised), y, prior, posterior)
+    memory = absorb(model, memory._replace(surprised=surprised), y, (prior, posterior))
     return memory, Estimate(*posterior, prior, update.ess, update.log_likelihood, rejected)
 
 

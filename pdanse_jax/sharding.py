@@ -7,12 +7,27 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "batch"
+_FEWEST_PER_DEVICE = 8
 
 
 def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
     """The devices of `mesh` along one axis. By default, up to `most` of this process's devices."""
     devices = np.array(jax.local_devices()[: max(most, 1)]) if mesh is None else mesh.devices
     return Mesh(devices.ravel(), (AXIS,))
+
+
+def filter_mesh(mesh: Mesh | None, num_sequences: int, arguments: Any) -> Mesh | None:
+    """The mesh to filter on. Unasked, only a CPU's devices are used, and only where that is safe."""
+    if mesh is not None:
+        return batch_mesh(mesh, mesh.size)
+    count = jax.local_device_count()
+    if jax.default_backend() != "cpu" or count == 1 or num_sequences < count * _FEWEST_PER_DEVICE:
+        return None
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    placed = any(not isinstance(array, jax.core.Tracer) and array.committed for array in arrays)
+    return None if placed else batch_mesh(None, count)
 
 
 def split_last(tree: Any) -> Any:
@@ -25,7 +40,9 @@ def place(tree: Any, mesh: Mesh, specs: Any = None) -> Any:
 
     def put(array: Any, spec: PartitionSpec = PartitionSpec()) -> jax.Array:  # noqa: B008
         array = np.asarray(array)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), array.__getitem__
+        )
 
     return jax.tree.map(put, tree) if specs is None else jax.tree.map(put, tree, specs)
 

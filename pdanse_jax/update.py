@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from . import linalg
@@ -45,6 +44,10 @@ def full_cov(gaussian: Gaussian) -> Array:
     return linalg.from_diagonal(gaussian.cov) if is_diagonal(gaussian) else gaussian.cov
 
 
+def variances(gaussian: Gaussian) -> Array:
+    return gaussian.cov if is_diagonal(gaussian) else linalg.diagonal(gaussian.cov)
+
+
 def prior_factor(prior: Gaussian) -> Array:
     """L: a Cholesky factor, or the standard deviations of a diagonal prior."""
     return jnp.sqrt(prior.cov) if is_diagonal(prior) else linalg.cholesky(prior.cov)[0]
@@ -77,30 +80,29 @@ def relinearise(
     changes = likelihood.whiten(predicted[1:] - predicted[:1])
     residual = likelihood.whiten(likelihood.y[None] - predicted[:1])[0]
     # A channel for which h is not finite at a sigma point is left to the particle weights.
-    usable = linalg.total(changes**2) + residual**2 < 1e30
+    usable = linalg.total(changes**2, 0) + residual**2 < 1e30
     changes, residual = jnp.where(usable[None], changes, 0), jnp.where(usable, residual, 0)
 
     slope = (changes[:size] - changes[size:]) / (2 * _SIGMA_STEP)
     bend = (changes[:size] + changes[size:]) / (2 * _SIGMA_STEP**2)
-    residual = residual - linalg.total(bend)
+    residual = residual - linalg.total(bend, 0)
     noise = jnp.ones_like(residual)
     if (dof := likelihood.sensor.dof) is not None:
-        noise = (dof + residual**2 / (1 + linalg.total(slope**2))) / (dof + 1)
-    noise = noise + 2 * linalg.total(bend**2)
+        noise = (dof + residual**2 / (1 + linalg.total(slope**2, 0))) / (dof + 1)
+    noise = noise + 2 * linalg.total(bend**2, 0)
 
     jacobian = linalg.matmul(current.root, slope)
-    residual = residual + linalg.total(jacobian * current.mean[:, None])
+    residual = residual + linalg.total(jacobian * current.mean[:, None], 0)
     weighted = jacobian / noise[None]
     information = linalg.matmul(weighted, linalg.transpose(jacobian))
     root, inverse = linalg.cholesky(information + linalg.identity(information))
     spread = linalg.transpose(inverse)
     centre = linalg.matvec(spread, linalg.matvec(inverse, linalg.matvec(weighted, residual)))
 
-    left = residual - linalg.total(jacobian * centre[:, None])
-    log_evidence = (
-        linalg.total(likelihood.log_peak - (left**2 / noise + jnp.log(noise)) / 2)
-        - linalg.total(centre**2 / 2 + jnp.log(linalg.diagonal(root)))
-    )
+    left = residual - linalg.total(jacobian * centre[:, None], 0)
+    log_evidence = linalg.total(
+        likelihood.log_peak - (left**2 / noise + jnp.log(noise)) / 2, 0
+    ) - linalg.total(centre**2 / 2 + jnp.log(linalg.diagonal(root)), 0)
     return Proposal(centre, spread, root), log_evidence
 
 
@@ -112,64 +114,82 @@ def linear_update(prior: Gaussian, likelihood: Likelihood) -> Update:
     )
     cov = linalg.matmul(posterior.factor, linalg.transpose(posterior.factor))
     mean, cov = _to_state_moments(prior.mean, factor, posterior.mean, cov)
-    surprise = likelihood.misfit(mean[None])[0] + linalg.total(posterior.mean**2)
+    surprise = likelihood.misfit(mean[None])[0] + linalg.total(posterior.mean**2, 0)
     return Update(mean, cov, jnp.full_like(log_evidence, jnp.inf), log_evidence, surprise)
 
 
-def particle_update(
-    prior: Gaussian,
-    likelihood: Likelihood,
-    draws: Array,
-    iterations: int = 0,
-    start: Proposal | None = None,
-) -> Update:
-    """Importance sampling with the standard normal `draws` (L, m, B or 1).
+def propose(prior: Gaussian, likelihood: Likelihood, iterations: int) -> Proposal | None:
+    """Where to put the particles, after so many relinearisations. None means the prior."""
+    if iterations == 0:
+        return None
+    factor = prior_factor(prior)
+    return jax.lax.fori_loop(
+        0,
+        iterations,
+        lambda _, current: relinearise(prior.mean, factor, likelihood, current)[0],
+        isotropic(jnp.zeros_like(prior.mean)),
+    )
 
-    With no `iterations` this is the paper's update: particles from the prior, weighted by the
-    likelihood. Otherwise they come from a proposal, found by that many relinearisations from
-    `start`, and the weights correct for it.
+
+def weigh(
+    prior: Gaussian, likelihood: Likelihood, draws: Array, proposal: Proposal | None
+) -> tuple[Array, Array]:
+    """The particles' log importance weights less the likelihood's peak, and misfits: (L, B).
+
+    `draws` are standard normal, (L, m, B or 1).
     """
     factor = prior_factor(prior)
-    count = len(draws)
-    if iterations == 0:
+    if proposal is None:
         misfit = likelihood.misfit(to_states(prior.mean, factor, draws))
-        log_weights = -misfit / 2
-    else:
-        proposal = jax.lax.fori_loop(
-            0,
-            iterations,
-            lambda _, current: relinearise(prior.mean, factor, likelihood, current)[0],
-            isotropic(jnp.zeros_like(prior.mean)) if start is None else start,
-        )
-        points = to_states(proposal.mean, proposal.factor, draws)
-        misfit = likelihood.misfit(to_states(prior.mean, factor, points))
-        misfit = misfit + linalg.total(points**2, axis=1)
-        log_volume = linalg.total(jnp.log(linalg.diagonal(proposal.root)))
-        log_weights = (linalg.total(draws**2, axis=1) - misfit) / 2 - log_volume[None]
+        return -misfit / 2, misfit
+    points = to_states(proposal.mean, proposal.factor, draws)
+    misfit = likelihood.misfit(to_states(prior.mean, factor, points)) + linalg.total(points**2, 1)
+    log_volume = linalg.total(jnp.log(linalg.diagonal(proposal.root)), 0)
+    return (linalg.total(draws**2, 1) - misfit) / 2 - log_volume[None], misfit
 
+
+def particle_update(
+    prior: Gaussian, likelihood: Likelihood, draws: Array, proposal: Proposal | None = None
+) -> Update:
+    """Importance sampling with the standard normal `draws` (L, m), shared by the whole batch.
+
+    With no proposal this is the paper's update: particles from the prior, weighted by the
+    likelihood.
+    """
+    count, size = draws.shape
+    spread_out = linalg.trailing(draws, prior.mean.ndim + 1)
+    log_weights, misfit = weigh(prior, likelihood, spread_out, proposal)
     peak = jax.lax.stop_gradient(log_weights.max(0))
     weights = jnp.exp(log_weights - peak[None])
-    mass = weights.sum(0)
-    weights = weights / mass[None]
-    log_likelihood = linalg.total(likelihood.log_peak) + peak + jnp.log(mass / count)
-    concentration = (weights**2).sum(0)
-    mean = (weights[:, None] * draws).sum(0)
-    centred = draws - mean[None]
-    cov = linalg.matmul(linalg.transpose(weights[:, None] * centred), centred)
 
-    if iterations > 0:
+    # As the draws are shared, one matrix product gives every weighted sum.
+    products = (draws[:, :, None] * draws[:, None]).reshape(count, -1)
+    terms = jnp.concatenate([jnp.ones_like(draws[:, :1]), draws, products], axis=1)
+    sums = jnp.tensordot(terms.T, weights, 1, precision="highest")
+    mass, moments = sums[0], sums[1:] / sums[:1]
+    mean = moments[:size]
+    cov = moments[size:].reshape(size, *mean.shape) - linalg.outer(mean, mean)
+    concentration = linalg.total(weights**2, 0) / mass**2
+
+    # Rounding in the subtraction above must not make a variance negative.
+    floor = 32 * size * float(jnp.finfo(cov.dtype).eps)
+    if proposal is None:
+        cov = cov + floor * linalg.identity(cov)
+    else:
         # Uneven weights understate the spread, down to none at all for a single survivor.
         # The proposal's covariance makes up the share that is lost.
-        cov = cov + (concentration - 1 / count)[None, None] * linalg.identity(cov)
+        missing = concentration - (1 / count if count > 1 else 0)
+        cov = cov + (missing + floor)[None, None] * linalg.identity(cov)
         mean, cov = _to_state_moments(proposal.mean, proposal.factor, mean, cov)
-    mean, cov = _to_state_moments(prior.mean, factor, mean, cov)
+    mean, cov = _to_state_moments(prior.mean, prior_factor(prior), mean, cov)
 
-    informed = likelihood.seen.any(0) & (peak > IMPOSSIBLE / 2)
+    measured, possible = likelihood.seen.any(0), peak > IMPOSSIBLE / 2
+    informed = measured & possible
     return Update(
         jnp.where(informed[None], mean, prior.mean),
         jnp.where(informed[None, None], cov, full_cov(prior)),
-        jnp.where(peak > IMPOSSIBLE / 2, 1 / concentration, 0),
-        jnp.where(likelihood.seen.any(0), log_likelihood, 0),
+        jnp.where(possible, 1 / concentration, 0),
+        jnp.where(measured, linalg.total(likelihood.log_peak, 0) + peak + jnp.log(mass / count), 0),
         misfit.min(0),
     )
 
@@ -178,34 +198,3 @@ def _to_state_moments(origin: Array, factor: Array, mean: Array, cov: Array) -> 
     if factor.ndim == origin.ndim:
         return origin + factor * mean, linalg.outer(factor, factor) * cov
     return origin + linalg.matvec(factor, mean), linalg.sandwich(factor, cov)
-
-
-def draw(keys: Array, count: int, size: int, dtype: jnp.dtype, *, balanced: bool) -> Array:
-    """Standard normal draws (count, size, K), one set for each of K keys.
-
-    `balanced` draws come in mirrored pairs, evenly spread, with a covariance of exactly one.
-    The update is then exact for a linear sensor, and a few dozen draws do the work of hundreds.
-    """
-    pairs = count // 2
-    if not balanced or pairs <= size:
-        return jax.vmap(lambda k: jax.random.normal(k, (count, size), dtype), out_axes=-1)(keys)
-    if size <= linalg.UNROLL_LIMIT:
-        shift = jax.vmap(lambda k: jax.random.uniform(k, (size,), dtype), out_axes=-1)(keys)
-        uniform = (_lattice(pairs, size).astype(dtype)[..., None] + shift[None]) % 1
-        # The mirror images fill the other half of the first axis.
-        half_axis = np.where(np.arange(size) == 0, 0.5, 1).astype(dtype)[None, :, None]
-        half = math.sqrt(2) * jax.lax.erf_inv(jnp.clip(2 * uniform * half_axis - 1, -0.9999, 0.9999))
-    else:
-        half = draw(keys, pairs, size, dtype, balanced=False)
-    inverse = linalg.cholesky(linalg.matmul(linalg.transpose(half), half) * (2 / count))[1]
-    half = linalg.matmul(half, linalg.transpose(inverse))
-    return jnp.concatenate([half, -half, jnp.zeros_like(half[: count % 2])])
-
-
-def _lattice(count: int, size: int) -> np.ndarray:
-    """Points that cover the unit cube evenly: a regular first axis, irrational steps on the rest."""
-    ratio = 2.0
-    for _ in range(30):  # the root of x^size = x + 1 generalises the golden ratio
-        ratio = (1 + ratio) ** (1 / max(size, 2))
-    steps = np.concatenate([[1 / count], ratio ** -np.arange(1.0, size)])
-    return np.arange(count)[:, None] * steps % 1

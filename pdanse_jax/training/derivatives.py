@@ -47,14 +47,19 @@ def _linearised(prior: Gaussian, posterior: Gaussian) -> tuple[Gaussian, Array]:
 
     shift = linalg.matvec(inverse, posterior.mean - fixed.mean)
     spread = linalg.sandwich(inverse, posterior.cov)
-    distance = linalg.total(shift**2 + linalg.diagonal(spread))
+    distance = jnp.sum(shift**2 + linalg.diagonal(spread), 0)
     damping = jnp.minimum(1, (_FARTHEST**2 + len(shift)) / distance)
     pull = linalg.matvec(back, shift * jnp.sqrt(damping)[None])
-    curvature = (linalg.outer(shift, shift) + spread) * damping[None, None] - linalg.identity(spread)
-    change = linalg.total(pull * d_mean) + linalg.total(
-        linalg.total(linalg.sandwich(back, curvature) * d_cov)
-    ) / 2
+    curvature = (linalg.outer(shift, shift) + spread) * damping[None, None] - linalg.identity(
+        spread
+    )
+    change = (
+        jnp.sum(pull * d_mean, 0)
+        + jnp.sum(jnp.sum(linalg.sandwich(back, curvature) * d_cov, 0), 0) / 2
+    )
 
-    gain = jnp.where((damping == 1)[None, None], linalg.matmul(linalg.matmul(factor, spread), inverse), 0)
+    gain = jnp.where(
+        (damping == 1)[None, None], linalg.matmul(linalg.matmul(factor, spread), inverse), 0
+    )
     mean = posterior.mean + linalg.matvec(gain, d_mean + linalg.matvec(d_cov, pull))
     return Gaussian(mean, posterior.cov + linalg.sandwich(gain, d_cov)), change

@@ -14,7 +14,6 @@ from jax.sharding import Mesh
 
 from .. import sharding, tensor_file
 from ..diagnostics import FilterWarning, diagnose
-from ..filtering import users_layout
 from ..method import Method, sized
 from ..model import Design, Model
 from ..prior import initial_params
@@ -81,13 +80,19 @@ def fit(
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     method = method if isinstance(method, Method) else Method.named(method)
     changes: dict[str, Any] = {"steps": steps, "batch_size": batch_size}
-    method = replace(method, **{name: value for name, value in changes.items() if value is not None})
+    method = replace(
+        method, **{name: value for name, value in changes.items() if value is not None}
+    )
     if learn_noise and (noise_var is not None or sensor.noise_cov is not None):
-        raise ValueError("learn_noise learns one variance per channel: drop noise_var= and noise_cov")
+        raise ValueError(
+            "learn_noise learns one variance per channel: drop noise_var= and noise_cov"
+        )
     seed = np.asarray(jax.random.bits(key, (4,), jnp.uint32)).tolist()
     rng, key = np.random.default_rng(seed), jax.random.key(seed[0] // 2, impl="threefry2x32")
 
-    data = recordings.collect(sensor, Row(y, noise_var, inputs, context), states, needs_noise=not learn_noise)
+    data = recordings.collect(
+        sensor, Row(y, noise_var, inputs, context), states, needs_noise=not learn_noise
+    )
     if method.supervised_only and data.states is None:
         raise ValueError("supervised_only needs labels, but states holds none")
     if learn_noise:
@@ -104,10 +109,16 @@ def fit(
     model = replace(model, design=model.design._replace(method=method))
 
     def as_given(batch: Batch) -> Batch:
-        return batch if noise_var is not None else batch._replace(rows=batch.rows._replace(noise_var=None))
+        return (
+            batch
+            if noise_var is not None
+            else batch._replace(rows=batch.rows._replace(noise_var=None))
+        )
 
     def sample(index: int) -> Batch:
-        return as_given(windows.sample(np.random.default_rng([*seed, index]), data, training, method, length))
+        return as_given(
+            windows.sample(np.random.default_rng([*seed, index]), data, training, method, length)
+        )
 
     validation = as_given(windows.gather(data, held_out, length))
     model, history, interrupted = loop.train(
@@ -153,11 +164,9 @@ def _untrained(
         and sized(method, sensor.state_dim, False).covariance == "diagonal"
         and scaling.acts_by_component(rng, sensor, data, units)
     )
-    context = data.rows.context
     design = Design(
         sized(method, sensor.state_dim, by_component),
         by_component,
-        None if context is None else context.shape[1:],
         learn_noise,
     )
     model = Model({}, units, sensor, design)
@@ -178,7 +187,14 @@ def _scheduled(method: Method, num_windows: int, length: int) -> Method:
 def _fingerprint(seed: list[int], model: Model, data: windows.Recordings) -> str:
     """Tells one run from another, so that a checkpoint is never resumed into the wrong one."""
     sensor = model.sensor
-    settings = [seed, asdict(model.method), model.design[1:], sensor.angles, sensor.state_angles, sensor.dof]
+    settings = [
+        seed,
+        asdict(model.method),
+        model.design[1:],
+        sensor.angles,
+        sensor.state_angles,
+        sensor.dof,
+    ]
     arrays = tensor_file.named_leaves((data.rows, data.states, data.lengths, sensor))
     return tensor_file.digest(json.dumps(settings), jax.tree.map(np.asarray, arrays))
 
@@ -186,13 +202,24 @@ def _fingerprint(seed: list[int], model: Model, data: windows.Recordings) -> str
 def _warn_of_trouble(
     key: Array, model: Model, validation: Batch, history: loop.History, *, labelled: bool
 ) -> None:
-    estimate = users_layout(jax.device_get(loop.validate(key, model, validation)[1]))
-    rows = jax.tree.map(lambda part: np.moveaxis(part, -1, 0), validation.rows)
+    estimate = loop.validate(key, model, validation)[1]
+    estimate, rows = jax.tree.map(
+        lambda part: np.moveaxis(np.asarray(part), -1, 0), (estimate, validation.rows)
+    )
     sensor = with_learned_noise(model).sensor
     messages = list(
-        diagnose(sensor, rows.y, estimate, noise_var=rows.noise_var, context=rows.context, labelled=labelled).warnings
+        diagnose(
+            sensor,
+            rows.y,
+            estimate,
+            noise_var=rows.noise_var,
+            context=rows.context,
+            labelled=labelled,
+        ).warnings
     )
     if history.skipped[-1]:
-        messages.append(f"{history.skipped[-1]} training steps were skipped: their gradient was not finite.")
+        messages.append(
+            f"{history.skipped[-1]} training steps were skipped: their gradient was not finite."
+        )
     for message in messages:
         warnings.warn(message, FilterWarning, stacklevel=3)

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import Progress
 
-from .. import recursion, sharding, tensor_file
+from .. import layout, recursion, sharding, tensor_file
 from ..gaussian import Estimate
 from ..model import Model
 from . import objective, steps
@@ -26,7 +26,7 @@ _CHECKPOINT_VERSION = 1
 _MOST_SKIPPED_IN_A_ROW = 50
 _STEPS_PER_DISPATCH = 32
 _BYTES_PER_DISPATCH = 2**26
-_VALIDATIONS = 20
+_VALIDATIONS = 12
 
 
 class History(NamedTuple):
@@ -48,17 +48,18 @@ class Run(NamedTuple):
 
 @jax.jit
 def validate(key: Array, model: Model, batch: Batch) -> tuple[Array, Estimate]:
-    """The loss on held-out windows, filtered as a user would, and the estimates (T, ..., B)."""
+    """The loss on held-out windows, and the estimates (T, ..., B)."""
     model = objective.with_learned_noise(model)
-    assert model.method.num_particles is not None
+    assert model.method.filter_particles is not None
     length, batch_size = batch.weight.shape
-    draws = recursion.draws_at(key, jnp.arange(length), model, model.method.num_particles)
+    draws = recursion.draws_at(key, jnp.arange(length), model, model.method.filter_particles)
     _, estimate = jax.lax.scan(
         lambda memory, step: recursion.advance(model, memory, *step),
         recursion.blank_memory(model, batch_size),
         (batch.rows, draws),
     )
-    return objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws), estimate
+    loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)
+    return loss, jax.vmap(layout.with_full_covariances)(estimate)
 
 
 def train(
@@ -102,7 +103,9 @@ def train(
             while done < method.steps and not _has_stalled(model, run.records):
                 losses, counts = [], []
                 for start in range(done, min(done + interval, method.steps), stride):
-                    batches = _stacked([sample(start // pieces + i) for i in range(windows)], pieces, mesh.size)
+                    batches = _stacked(
+                        [sample(start // pieces + i) for i in range(windows)], pieces, mesh.size
+                    )
                     batches = sharding.place(batches, mesh, sharding.split_last(batches))
                     # The batches above were made while the last dispatch ran.
                     _check_progress(state, losses[-1:])
@@ -163,12 +166,19 @@ def _stacked(batches: list[Batch], pieces: int, devices: int) -> Batch:
 
 
 def _validated(
-    key: Array, model: Model, run: Run, state: steps.TrainState, train_loss: float, validation: Batch
+    key: Array,
+    model: Model,
+    run: Run,
+    state: steps.TrainState,
+    train_loss: float,
+    validation: Batch,
 ) -> Run:
     loss = float(validate(key, replace(model, params=state.averaged), validation)[0])
     earlier = [record[2] for record in run.records if np.isfinite(record[2])]
     best = state.averaged if loss < min(earlier, default=np.inf) else run.best
-    return Run(state, best, [*run.records, [int(state.step), float(train_loss), loss, int(state.skipped)]])
+    return Run(
+        state, best, [*run.records, [int(state.step), float(train_loss), loss, int(state.skipped)]]
+    )
 
 
 def _has_stalled(model: Model, records: list[list[float]]) -> bool:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arguments import check_precision
+from ..arguments import check_measurement_precision, check_precision
 from ..likelihood import observe
 from ..model import Scaling
 from ..sensor import Sensor
@@ -16,6 +16,7 @@ from .state_search import search_states
 
 _SAMPLE = 20_000
 _ENOUGH_LABELS = 100
+_FAINT = 0.02  # the share of a component's variance that one measurement explains
 
 
 def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -53,13 +54,13 @@ def find_scaling(
     rows = data.rows
     noise_std = np.sqrt(np.nanmedian(rows.noise_var, axis=0))
     y_centre, y_scale = centre_and_scale(rows.y[:: max(1, len(rows.y) // _SAMPLE)], sensor.angles)
-    check_precision("y", y_centre, noise_std, rows.y.dtype)
+    check_measurement_precision(sensor, rows, rows.y.dtype)
     inputs = np.zeros((1, 0)) if rows.inputs is None else rows.inputs
     input_centre, input_scale = centre_and_scale(inputs)
     # An input that is constant but for rounding must not have that rounding magnified.
     input_scale = np.maximum(input_scale, 1e-3 * np.abs(input_centre))
 
-    centre, scale = _state_scaling(rng, sensor, data, state_range)
+    centre, scale, obscurity = _state_scaling(rng, sensor, data, state_range)
     check_precision("the state", centre, scale / 200, rows.y.dtype)
 
     seen_at = np.flatnonzero(np.isfinite(rows.y).any(1))
@@ -71,46 +72,61 @@ def find_scaling(
         y_limit,
         centre,
         scale,
+        obscurity,
         input_centre,
         np.where(input_scale > 0, input_scale, 1),
         longest_gap,
     )
-    return jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), scaling)
+    scaling = jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), scaling)
+    if rows.context is None:
+        return scaling
+    return scaling._replace(context=np.asarray(rows.context[np.isfinite(rows.y).sum(1).argmax()]))
 
 
 def _state_scaling(
     rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Any
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From the stated range, or else from the labels, or else from the measurements through h."""
     size = sensor.state_dim
     if state_range is not None:
         try:
             low, high = (np.broadcast_to(np.asarray(end, float), (size,)) for end in state_range)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"state_range must be (low, high), each one or {size} numbers") from error
+            raise ValueError(
+                f"state_range must be (low, high), each one or {size} numbers"
+            ) from error
         if not (np.isfinite(high - low).all() and (high > low).all()):
             raise ValueError("state_range must be finite, with each low below its high")
-        return (low + high) / 2, (high - low) / 4
+        return (low + high) / 2, (high - low) / 4, np.zeros(size)
     labels = np.full((1, size), np.nan) if data.states is None else data.states
     centre, scale = centre_and_scale(labels, sensor.state_angles)
     # Labels from one short stretch say little about where the state goes.
     trusted = (np.isfinite(labels).sum(0) >= _ENOUGH_LABELS) & (scale > 0)
     if trusted.all():
-        return centre, scale
-    found_centre, found_scale = search_states(rng, sensor, data.rows, centre)
+        return centre, scale, np.zeros(size)
+    found_centre, found_scale, explained = search_states(rng, sensor, data.rows, centre)
     unseen = np.isnan(found_scale)
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0
     found_scale = np.where(unseen, np.where(scale > 0, scale, fallback), found_scale)
-    return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale)
+    print(explained); obscurity = np.where(np.isfinite(labels).any(0), 0, np.exp(-((explained / _FAINT) ** 2)))
+    return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), obscurity
 
 
-def acts_by_component(rng: np.random.Generator, sensor: Sensor, data: Recordings, scaling: Scaling) -> bool:
+def acts_by_component(
+    rng: np.random.Generator, sensor: Sensor, data: Recordings, scaling: Scaling
+) -> bool:
     """Whether channel i depends on component i alone, with noise of its own, at many probes."""
     size = sensor.state_dim
-    if data.rows.y.shape[1] != size or sensor.noise_cov is not None or data.rows.context is not None:
+    if (
+        data.rows.y.shape[1] != size
+        or sensor.noise_cov is not None
+        or data.rows.context is not None
+    ):
         return False
-    states, others = scaling.state_centre + 2 * scaling.state_scale * rng.standard_normal((2, 256, size))
+    states, others = scaling.state_centre + 2 * scaling.state_scale * rng.standard_normal(
+        (2, 256, size)
+    )
     # Row i keeps component i and redraws all the others.
     mixed = np.where(np.eye(size, dtype=bool), states[:, None], others[:, None])
     probes = np.concatenate([states[:, None], mixed], axis=1)

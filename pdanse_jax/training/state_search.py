@@ -16,30 +16,33 @@ from ..recursion import Row
 from ..sensor import Sensor
 
 _MEASUREMENTS = 512
-_POINTS = 512
+_EM_VALUES = 2**15
+_FEWEST_POINTS = 5
+_POINTS = 256
 _SCALES = np.logspace(-6, 7, 27)
-_EM_STEPS = 40
+_EM_STEPS = 30
 _TIE = 4.0  # a difference in chi-squared that noise alone could make
 
 
 def search_states(
     rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state's mean and deviation. The deviation is NaN for components that h ignores."""
-    usable = np.flatnonzero(np.isfinite(rows.y).any(1))
-    index = np.resize(rng.permutation(usable), _MEASUREMENTS)
-    y, noise_var, _, context = jax.tree.map(lambda part: np.moveaxis(part[index], 0, -1), rows)
-    likelihood = _observe(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The state's mean, its deviation, and the share of its variance that one measurement explains.
+
+    The deviation is NaN for components that h ignores.
+    """
+    likelihood = _sampled(rng, sensor, rows, _MEASUREMENTS)
+    channels = rows.y.shape[1]
     size, angles = sensor.state_dim, list(sensor.state_angles)
 
-    centre = origin
+    centre, draws = origin, rng.standard_normal((32, size, _MEASUREMENTS))
     for _ in range(2):  # the second pass settles ties near the first one's answer
-        starts = np.stack([_starting_points(rng, likelihood, centre, scale) for scale in _SCALES])
+        starts = np.stack([_starting_points(likelihood, centre, scale, draws) for scale in _SCALES])
         starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
         misfit = np.concatenate([_misfit(likelihood, part[None]) for part in starts])
         smallest = np.argmax(misfit <= misfit.min(0) + _TIE, axis=0)
-        states, misfit, matters = _descend(likelihood, starts[smallest, :, np.arange(len(index))].T)
-        good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(len(y))
+        states, misfit, matters = _descend(likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T)
+        good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
         low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
     if not matters.any() or np.median(misfit) > 1e29:
         raise ValueError(
@@ -52,12 +55,17 @@ def search_states(
         direction = np.exp(1j * states[i, good]).mean()
         centre[i] = np.angle(direction)
         scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
+    explained = np.ones(size)
     if size <= UNROLL_LIMIT:
-        centre, scale = _deconvolve(rng, likelihood, centre, scale)
-    return centre, np.where(matters, scale, np.nan)
+        many = _sampled(rng, sensor, rows, max(_EM_VALUES // channels, _MEASUREMENTS))
+        centre, scale, explained = _deconvolve(rng, many, centre, scale)
+    return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
 
-_observe = jax.jit(observe)
+def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
+    index = np.resize(rng.permutation(np.flatnonzero(np.isfinite(rows.y).any(1))), count)
+    y, noise_var, _, context = jax.tree.map(lambda part: np.moveaxis(part[index], 0, -1), rows)
+    return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
 
 
 @jax.jit
@@ -66,12 +74,15 @@ def _misfit(likelihood: Likelihood, states: Array) -> Array:
 
 
 @jax.jit
-def _misfit_of_each(likelihood: Likelihood, points: Array) -> Array:
-    """Every point (P, m) against every measurement: (P, B)."""
+def _responsibilities(likelihood: Likelihood, points: Array) -> tuple[Array, Array, Array]:
+    """Each point's (P, m) mean weight, each measurement's sample size, and the variance explained."""
     batch_size = likelihood.y.shape[-1]
-    return jax.lax.map(
+    misfit = jax.lax.map(
         lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0], points
     )
+    weights = jax.nn.softmax(-misfit / 2, axis=0)
+    explained = jnp.var(jnp.matmul(points.T - points.mean(0)[:, None], weights, precision='highest'), axis=1) / points.var(0)
+    return weights.mean(1), 1 / jnp.sum(weights**2, axis=0), explained
 
 
 @jax.jit
@@ -84,14 +95,13 @@ def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
 
 
 def _starting_points(
-    rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: float
+    likelihood: Likelihood, centre: np.ndarray, scale: float, draws: np.ndarray
 ) -> np.ndarray:
-    """For each measurement, the best of a few random states at one scale: (m, B)."""
-    angles = list(likelihood.sensor.state_angles)
-    offsets = scale * rng.standard_normal((64, len(centre)))
-    offsets[:, angles] = rng.uniform(-np.pi, np.pi, (64, len(angles)))
-    points = centre + offsets
-    return points[np.argmin(np.asarray(_misfit_of_each(likelihood, points)), axis=0)].T
+    """For each measurement, the best of its few random states at one scale: (m, B)."""
+    is_angle = np.isin(np.arange(len(centre)), likelihood.sensor.state_angles)
+    points = centre[:, None] + np.where(is_angle, 2.0, scale)[:, None] * draws
+    best = np.argmin(np.asarray(_misfit(likelihood, points)), axis=0)
+    return points[best, :, np.arange(len(best))].T
 
 
 def _descend(likelihood: Likelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,15 +129,16 @@ def _descend(likelihood: Likelihood, states: np.ndarray) -> tuple[np.ndarray, np
 
 def _deconvolve(
     rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     half = rng.standard_normal((_POINTS // 2, len(centre)))
     draws = np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
     widest = 2 * scale
-    for _ in range(_EM_STEPS):
-        misfit = np.asarray(_misfit_of_each(likelihood, centre + scale * draws))
-        weights = np.exp(np.maximum(misfit.min(0) - misfit, -60) / 2)
-        weights = (weights / weights.sum(0)).mean(1)
+    for step in range(_EM_STEPS):
+        weights, sample_sizes, explained = map(np.asarray, _responsibilities(likelihood, centre + scale * draws))
+        if step == 0 and np.median(sample_sizes) < _FEWEST_POINTS:
+            # The noise is too small to have mattered, and the points too few to resolve it.
+            return centre, scale, np.ones_like(scale)
         mean = weights @ draws
         centre, scale = centre + scale * mean, scale * np.sqrt(weights @ (draws - mean) ** 2)
         scale = np.clip(scale, widest / 20, widest)
-    return centre, scale
+    return centre, scale, explained

@@ -11,7 +11,7 @@ from .objective import Batch
 
 LONGEST_HIDDEN_RUN = 25
 _LABELLED_SHARE = 0.25  # of a batch at the least; weights keep the loss the same on average
-_MOST_VALIDATION_WINDOWS = 128
+_MOST_VALIDATION_WINDOWS = 100
 
 
 class Recordings(NamedTuple):

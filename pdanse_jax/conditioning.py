@@ -1,0 +1,52 @@
+"""The measurement update, for a prior that comes from a model of the user's own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import layout
+from .arguments import check_count
+from .draws import draw
+from .gaussian import Estimate, Gaussian
+from .sensor import Sensor, wrap
+from .update import linear_update, particle_update, propose
+
+
+def condition(
+    key: Array,
+    prior: Gaussian,
+    y: Any,
+    sensor: Sensor,
+    *,
+    num_particles: int | None = None,
+    proposal_iterations: int = 2,
+    closed_form: bool = False,
+    noise_var: Any = None,
+    context: Any = None,
+) -> Estimate:
+    """The posterior of each `prior` given its measurement. Shapes are as in `losses`.
+
+    With `proposal_iterations=0` the particles come from the prior, as in the paper.
+    `closed_form` uses no particles but DANSE's Kalman update, which is exact for a linear sensor.
+    """
+    check_count("num_particles", num_particles)
+    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    prior = layout.checked_prior(prior, sensor, leading)
+    if closed_form:
+        update = linear_update(prior, likelihood)
+    else:
+        size, moved = sensor.state_dim, proposal_iterations > 0
+        count = num_particles or max(32, 8 * size)
+        draws = draw(key[None], count, size, prior.mean.dtype, balanced=moved)[..., 0]
+        proposal = propose(prior, likelihood, proposal_iterations)
+        update = particle_update(prior, likelihood, draws, proposal)
+    estimate = Estimate(
+        wrap(update.mean, sensor.state_angles, axis=0),
+        update.cov,
+        prior,
+        update.ess,
+        update.log_likelihood,
+        jnp.isinf(jnp.asarray(y, float)).sum(-1).ravel(),
+    )
+    return layout.batch_first(layout.with_full_covariances(estimate), leading)

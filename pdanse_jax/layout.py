@@ -1,0 +1,64 @@
+"""Between the users' layout, with the batch axes first, and the core's, with one batch axis last."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import arguments
+from .gaussian import Estimate, Gaussian
+from .likelihood import Likelihood, observe
+from .recursion import Row
+from .sensor import Sensor
+from .update import full_cov
+
+
+def batch_last(tree: Any, leading: tuple[int, ...]) -> Any:
+    """Arrays that begin with `leading`, or broadcast to it, as (..., B)."""
+
+    def move(array: Array) -> Array:
+        rest = array.shape[len(leading) :]
+        array = jnp.broadcast_to(array, leading + rest)
+        return jnp.moveaxis(array.reshape(math.prod(leading), *rest), 0, -1)
+
+    return jax.tree.map(move, tree)
+
+
+def batch_first(tree: Any, leading: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape(leading + a.shape[:-1]), tree)
+
+
+def with_full_covariances(estimate: Estimate) -> Estimate:
+    """One step's estimate, batch last, with diagonal covariances written out as matrices."""
+    prior = Gaussian(estimate.prior.mean, full_cov(estimate.prior))
+    return estimate._replace(cov=full_cov(Gaussian(estimate.mean, estimate.cov)), prior=prior)
+
+
+def checked_prior(prior: Gaussian, sensor: Sensor, leading: tuple[int, ...]) -> Gaussian:
+    """A user's prior for data of shape (*leading, ...), with the batch last."""
+    mean, cov = (jnp.asarray(part, float) for part in prior)
+    shape = (*leading, sensor.state_dim)
+    if mean.shape != shape:
+        raise ValueError(f"the prior's mean has shape {mean.shape}, but the data calls for {shape}")
+    if cov.shape not in (shape, (*shape, sensor.state_dim)):
+        raise ValueError(
+            f"the prior's cov has shape {cov.shape}, but must be {(*shape, sensor.state_dim)}, "
+            f"or {shape} for variances alone"
+        )
+    if not isinstance(cov, jax.core.Tracer):
+        variances = cov if cov.shape == shape else jnp.diagonal(cov, axis1=-2, axis2=-1)
+        if not jnp.all(variances > 0):
+            raise ValueError("the prior's variances must be positive")
+    return batch_last(Gaussian(mean, cov), leading)
+
+
+def checked_likelihood(
+    sensor: Sensor, y: Any, noise_var: Any, context: Any
+) -> tuple[Likelihood, tuple[int, ...]]:
+    """The likelihood of a user's measurements (..., n), and their leading shape."""
+    rows = arguments.checked_rows(sensor, Row(y, noise_var, None, context), min_ndim=1)
+    leading = rows.y.shape[:-1]
+    rows = batch_last(rows._replace(y=jnp.asarray(rows.y, float)), leading)
+    return observe(sensor, rows.y, rows.noise_var, rows.context), leading

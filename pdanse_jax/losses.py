@@ -1,0 +1,111 @@
+"""Losses for any model that gives a Gaussian prior for the state at each step.
+
+Each is a function of arrays, and returns one value per step in nats; lower is better.
+
+- `prior` is a `Gaussian`: `mean` (..., m), and `cov` (..., m, m) or the variances (..., m).
+  The prior at a step must not depend on that step's measurement.
+- `y` is (..., n). NaN means missing and adds nothing, so pad with NaN.
+- `states` is (..., m), with NaN where unknown.
+- `noise_var` broadcasts against `y` and replaces the sensor's; `context` goes to `h`.
+"""
+
+import math
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import bounds, layout
+from .arguments import check_count
+from .draws import draw
+from .gaussian import Gaussian
+from .sensor import Sensor
+from .update import linear_update
+
+__all__ = ["danse", "semi_supervised", "supervised", "unsupervised"]
+
+
+def unsupervised(
+    key: Array,
+    prior: Gaussian,
+    y: Any,
+    sensor: Sensor,
+    *,
+    bound: Literal["weighted", "jensen"] = "weighted",
+    num_particles: int | None = None,
+    noise_var: Any = None,
+    context: Any = None,
+) -> Array:
+    """A bound on -log p(y_t | earlier measurements), from reparameterised particles.
+
+    "weighted" is -log of the mean importance weight, with the particles moved towards the
+    measurement; it tends to the true value as they grow in number. "jensen" is the paper's
+    loss, -mean log p(y | x) over ten draws from the prior; it drives the prior's variance to zero.
+    """
+    if bound not in ("weighted", "jensen"):
+        raise ValueError(f"bound must be 'weighted' or 'jensen', not {bound!r}")
+    check_count("num_particles", num_particles)
+    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    prior = layout.checked_prior(prior, sensor, leading)
+    weighted = bound == "weighted"
+    count = num_particles or (max(16, 4 * sensor.state_dim) if weighted else 10)
+
+    # Draws go by position along the last leading axis, so padding changes none of them.
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(leading[-1] if leading else 1))
+    draws = draw(keys, count, sensor.state_dim, prior.mean.dtype, balanced=weighted)
+    draws = jnp.tile(draws, (1, 1, math.prod(leading[:-1])))
+    score = bounds.log_mean_weight if weighted else bounds.mean_log_likelihood
+    return -score(prior, likelihood, draws).reshape(leading)
+
+
+def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
+    """-log of the prior's density at the known components of `states`.
+
+    The paper adds -log p(y | states), which no parameter changes.
+    """
+    states = jnp.asarray(states, float)
+    if states.shape[-1:] != (sensor.state_dim,):
+        raise ValueError(f"states has shape {states.shape}, but state_dim is {sensor.state_dim}")
+    leading = states.shape[:-1]
+    prior = layout.checked_prior(prior, sensor, leading)
+    states = layout.batch_last(states, leading)
+    return -bounds.log_density(prior, states, sensor.state_angles).reshape(leading)
+
+
+def semi_supervised(
+    key: Array,
+    prior: Gaussian,
+    y: Any,
+    states: Any,
+    sensor: Sensor,
+    *,
+    label_weight: float = 1.0,
+    bound: Literal["weighted", "jensen"] = "weighted",
+    num_particles: int | None = None,
+    noise_var: Any = None,
+    context: Any = None,
+) -> Array:
+    """`supervised` where the state is known, `unsupervised` where not, and both where partly."""
+    unlabelled = unsupervised(
+        key,
+        prior,
+        y,
+        sensor,
+        bound=bound,
+        num_particles=num_particles,
+        noise_var=noise_var,
+        context=context,
+    )
+    labelled = supervised(prior, states, sensor)
+    complete = jnp.isfinite(jnp.asarray(states)).all(-1)
+    return jnp.where(complete, 0, unlabelled) + label_weight * labelled
+
+
+def danse(
+    prior: Gaussian, y: Any, sensor: Sensor, *, noise_var: Any = None, context: Any = None
+) -> Array:
+    """-log N(y; H mean, H cov Hᵀ + R), the exact loss for a linear sensor with Gaussian noise."""
+    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    prior = layout.checked_prior(prior, sensor, leading)
+    return -linear_update(prior, likelihood).log_likelihood.reshape(leading)
