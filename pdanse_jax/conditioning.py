@@ -9,8 +9,10 @@ from . import layout
 from .arguments import check_count
 from .draws import draw
 from .gaussian import Estimate, Gaussian
+from .likelihood import observe
+from .recursion import Row
 from .sensor import Sensor, wrap
-from .update import linear_update, particle_update, propose
+from .update import Update, linear_update, particle_update, propose
 
 
 def condition(
@@ -31,16 +33,20 @@ def condition(
     `closed_form` uses no particles but DANSE's Kalman update, which is exact for a linear sensor.
     """
     check_count("num_particles", num_particles)
-    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    rows, leading = layout.checked_measurements(sensor, y, noise_var, context)
     prior = layout.checked_prior(prior, sensor, leading)
-    if closed_form:
-        update = linear_update(prior, likelihood)
-    else:
-        size, moved = sensor.state_dim, proposal_iterations > 0
-        count = num_particles or max(32, 8 * size)
-        draws = draw(key[None], count, size, prior.mean.dtype, balanced=moved)[..., 0]
+    size = sensor.state_dim
+    count = num_particles or max(32, 8 * size)
+    draws = draw(key[None], count, size, prior.mean.dtype, balanced=proposal_iterations > 0)[..., 0]
+
+    def measure(prior: Gaussian, row: Row) -> Update:
+        likelihood = observe(sensor, row.y, row.noise_var, row.context)
+        if closed_form:
+            return linear_update(prior, likelihood)
         proposal = propose(prior, likelihood, proposal_iterations)
-        update = particle_update(prior, likelihood, draws, proposal)
+        return particle_update(prior, likelihood, draws, proposal)
+
+    update = layout.in_blocks(measure, prior, rows)
     estimate = Estimate(
         wrap(update.mean, sensor.state_angles, axis=0),
         update.cov,

@@ -140,9 +140,9 @@ def _run(
 
     def scan(rows: Row) -> Any:
         devices = sharding.filter_mesh(mesh, int(np.prod(rows.y.shape[:-2])), (key, model, rows))
-        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+        on_cpu = sharding.is_cpu(mesh)
         return scanning.scan(
-            key, model, rows, num_particles=count, horizon=horizon, mesh=devices, platform=platform
+            key, model, rows, num_particles=count, horizon=horizon, mesh=devices, on_cpu=on_cpu
         )
 
     if not arguments.is_ragged(rows.y):

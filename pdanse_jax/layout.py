@@ -1,6 +1,7 @@
 """Between the users' layout, with the batch axes first, and the core's, with one batch axis last."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,10 +10,13 @@ from jax import Array
 
 from . import arguments
 from .gaussian import Estimate, Gaussian
-from .likelihood import Likelihood, observe
 from .recursion import Row
 from .sensor import Sensor
 from .update import full_cov
+
+# Besides bounding memory, this avoids a fault of JAX 0.10 on a CPU: a jitted sum of products
+# can be silently wrong once the last axis has 16,384 entries.
+LONGEST_BATCH = 4096
 
 
 def batch_last(tree: Any, leading: tuple[int, ...]) -> Any:
@@ -54,11 +58,27 @@ def checked_prior(prior: Gaussian, sensor: Sensor, leading: tuple[int, ...]) -> 
     return batch_last(Gaussian(mean, cov), leading)
 
 
-def checked_likelihood(
+def checked_measurements(
     sensor: Sensor, y: Any, noise_var: Any, context: Any
-) -> tuple[Likelihood, tuple[int, ...]]:
-    """The likelihood of a user's measurements (..., n), and their leading shape."""
+) -> tuple[Row, tuple[int, ...]]:
+    """A user's measurements (..., n) with the batch last, and their leading shape."""
     rows = arguments.checked_rows(sensor, Row(y, noise_var, None, context), min_ndim=1)
     leading = rows.y.shape[:-1]
-    rows = batch_last(rows._replace(y=jnp.asarray(rows.y, float)), leading)
-    return observe(sensor, rows.y, rows.noise_var, rows.context), leading
+    return batch_last(rows._replace(y=jnp.asarray(rows.y, float)), leading), leading
+
+
+def in_blocks(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)`, on at most `LONGEST_BATCH` of the last axis at a time."""
+    size = jax.tree.leaves(operands)[0].shape[-1]
+    if size <= LONGEST_BATCH:
+        return function(*operands)
+    blocks = -(-size // LONGEST_BATCH)
+
+    def cut(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -size % blocks)], "edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, -1), -2, 0)
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :size]
+
+    return jax.tree.map(join, jax.lax.map(lambda part: function(*part), jax.tree.map(cut, operands)))

@@ -10,6 +10,7 @@ Each is a function of arrays, and returns one value per step in nats; lower is b
 """
 
 import math
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -20,6 +21,8 @@ from . import bounds, layout
 from .arguments import check_count
 from .draws import draw
 from .gaussian import Gaussian
+from .likelihood import observe
+from .recursion import Row
 from .sensor import Sensor
 from .update import linear_update
 
@@ -46,17 +49,24 @@ def unsupervised(
     if bound not in ("weighted", "jensen"):
         raise ValueError(f"bound must be 'weighted' or 'jensen', not {bound!r}")
     check_count("num_particles", num_particles)
-    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    rows, leading = layout.checked_measurements(sensor, y, noise_var, context)
     prior = layout.checked_prior(prior, sensor, leading)
     weighted = bound == "weighted"
     count = num_particles or (max(16, 4 * sensor.state_dim) if weighted else 10)
 
+    def draws_at(times: Array) -> Array:
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, times)
+        return draw(keys, count, sensor.state_dim, prior.mean.dtype, balanced=weighted)
+
+    def score(prior: Gaussian, row: Row, draws: Array) -> Array:
+        likelihood = observe(sensor, row.y, row.noise_var, row.context)
+        estimator = bounds.log_mean_weight if weighted else bounds.mean_log_likelihood
+        return estimator(prior, likelihood, draws)
+
     # Draws go by position along the last leading axis, so padding changes none of them.
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(leading[-1] if leading else 1))
-    draws = draw(keys, count, sensor.state_dim, prior.mean.dtype, balanced=weighted)
+    draws = layout.in_blocks(draws_at, jnp.arange(leading[-1] if leading else 1))
     draws = jnp.tile(draws, (1, 1, math.prod(leading[:-1])))
-    score = bounds.log_mean_weight if weighted else bounds.mean_log_likelihood
-    return -score(prior, likelihood, draws).reshape(leading)
+    return -layout.in_blocks(score, prior, rows, draws).reshape(leading)
 
 
 def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
@@ -70,7 +80,8 @@ def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
     leading = states.shape[:-1]
     prior = layout.checked_prior(prior, sensor, leading)
     states = layout.batch_last(states, leading)
-    return -bounds.log_density(prior, states, sensor.state_angles).reshape(leading)
+    density = partial(bounds.log_density, angles=sensor.state_angles)
+    return -layout.in_blocks(density, prior, states).reshape(leading)
 
 
 def semi_supervised(
@@ -106,6 +117,11 @@ def danse(
     prior: Gaussian, y: Any, sensor: Sensor, *, noise_var: Any = None, context: Any = None
 ) -> Array:
     """-log N(y; H mean, H cov Hᵀ + R), the exact loss for a linear sensor with Gaussian noise."""
-    likelihood, leading = layout.checked_likelihood(sensor, y, noise_var, context)
+    rows, leading = layout.checked_measurements(sensor, y, noise_var, context)
     prior = layout.checked_prior(prior, sensor, leading)
-    return -linear_update(prior, likelihood).log_likelihood.reshape(leading)
+
+    def score(prior: Gaussian, row: Row) -> Array:
+        likelihood = observe(sensor, row.y, row.noise_var, row.context)
+        return linear_update(prior, likelihood).log_likelihood
+
+    return -layout.in_blocks(score, prior, rows).reshape(leading)

@@ -44,6 +44,8 @@ class Method:
         bound: the loss on unlabelled steps: the log of the particles' mean weight, or their
             mean log-likelihood as in the paper.
         label_weight: the weight of a labelled step against an unlabelled one.
+        label_warmup: a further factor on labelled steps at the start, which falls to one well
+            before the end. It lets a short run learn from a few labels without changing the loss.
         fresh_noise: redraw the noise on labelled windows, if the sensor describes them well.
         supervised_only: train on labelled steps alone.
         anchoring: the weight of a pull on the prior towards the state's long-run distribution.
@@ -70,6 +72,7 @@ class Method:
     recovery: bool = True
     bound: Literal["weighted", "jensen"] = "weighted"
     label_weight: float = 5.0
+    label_warmup: float = 1.0
     fresh_noise: bool = True
     supervised_only: bool = False
     anchoring: float = 0.01
@@ -95,7 +98,7 @@ class Method:
         for name in _FRACTIONS:
             if not 0 <= getattr(self, name) < 1:
                 raise ValueError(f"{name} must lie in [0, 1), not {getattr(self, name)!r}")
-        for name in ("proposal_iterations", "label_weight", "learning_rate", "weight_decay"):
+        for name in ("proposal_iterations", "label_weight", "learning_rate", "weight_decay", "anchoring", "label_warmup"):
             if not 0 <= getattr(self, name) < float("inf"):
                 raise ValueError(f"{name} must be finite and not negative: {getattr(self, name)}")
 
@@ -134,6 +137,7 @@ _PAPER: dict[str, Any] = {
     "recovery": False,
     "bound": "jensen",
     "label_weight": 1.0,
+    "label_warmup": 30.0,
     "fresh_noise": False,
     "anchoring": 0.0,
     "gap_fraction": 0.0,
@@ -148,6 +152,6 @@ _NAMED: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": _PAPER,
     "paper-literal": _PAPER
-    | {"schedule": "paper", "steps": None, "batch_size": 128, "learning_rate": 1e-4},
+    | {"schedule": "paper", "steps": None, "batch_size": 128, "learning_rate": 1e-4, "label_warmup": 1.0},
     "danse": _PAPER | {"update": "linear", "bound": "weighted"},
 }

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import tensor_file
+from . import probes, tensor_file
 from .arguments import check_precision
 from .method import Method
 from .model import Design, Model, Scaling
@@ -17,7 +17,6 @@ from .tensor_file import PathLike
 
 _KIND = "pdanse-jax model"
 _VERSION = 1
-_NUM_PROBES = 16
 _LIMITS = {"num_layers": 64, "proposal_iterations": 1000, "filter_particles": 10**7}
 
 
@@ -33,15 +32,12 @@ def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -
         "sensor": _settings(sensor),
         "metadata": metadata or {},
     }
-    offsets = np.random.default_rng(0).standard_normal((_NUM_PROBES, sensor.state_dim))
-    probes = (scaling.state_centre + scaling.state_scale * offsets).astype(scaling.y_scale.dtype)
     arrays = {
         "params": model.params,
         "scaling": scaling,
         "noise_var": sensor.noise_var,
         "noise_cov": sensor.noise_cov,
-        "probe_states": probes,
-        "probe_measurements": _probe(sensor, probes, scaling),
+        **probes.record(sensor, scaling),
     }
     tensor_file.write(path, _KIND, _VERSION, header, tensor_file.named_leaves(arrays))
 
@@ -62,11 +58,11 @@ def load(path: PathLike, *, sensor: Sensor) -> Model:
     header, arrays = tensor_file.read(path, _KIND, _VERSION)
     try:
         model = _rebuilt(header, arrays, sensor)
-        settings, probes = header["sensor"], arrays["probe_states"]
-        expected = arrays["probe_measurements"]
+        recorded = {name: arrays[name] for name in ("probe_states", "probe_measurements")}
     except (KeyError, TypeError, ValueError, AssertionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
 
+    settings = _settings(model.sensor)
     for name, value in _settings(sensor).items():
         if name != "dof" and settings.get(name) != value:
             raise ValueError(
@@ -78,13 +74,12 @@ def load(path: PathLike, *, sensor: Sensor) -> Model:
             f"the state in {path}", scaling.state_centre, scaling.state_scale / 200, np.float32
         )
     try:
-        measured = _probe(sensor, probes, scaling)
+        same = probes.match(sensor, scaling, recorded)
     except (TypeError, IndexError) as error:
         raise ValueError(f"the sensor's h cannot be called as in {path}: {error}") from error
-    if measured.shape != expected.shape or not np.allclose(
-        measured, expected, rtol=1e-5, atol=1e-2 * scaling.y_scale, equal_nan=True
-    ):
+    if not same:
         raise ValueError(f"the sensor's h is not the function that {path} was trained with")
+    model = replace(model, sensor=_with_stated_noise(model, sensor, path))
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, float if leaf.dtype.kind == "f" else None), model
     )
@@ -113,13 +108,17 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     params = tensor_file.fill({"params": template}, arrays)["params"]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((params, scaling))):
         raise ValueError("it holds numbers that are not finite")
-    if not design.learned_noise and (sensor.noise_var is not None or sensor.noise_cov is not None):
-        if design.by_component and sensor.noise_cov is not None:
-            raise ValueError("it treats each component apart, which rules out a noise_cov")
-        stored = replace(stored, noise_var=sensor.noise_var, noise_cov=sensor.noise_cov)
-    if sensor.dof is not None:
-        stored = replace(stored, dof=sensor.dof)
     return Model(params, scaling, stored, design)
+
+
+def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
+    sensor = model.sensor
+    stated = given.noise_var if given.noise_cov is None else given.noise_cov
+    if stated is not None and not model.design.learned_noise:
+        if model.design.by_component and given.noise_cov is not None:
+            raise ValueError(f"{path} treats each component apart, which rules out a noise_cov")
+        sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)
+    return sensor if given.dof is None else replace(sensor, dof=given.dof)
 
 
 def _settings(sensor: Sensor) -> dict[str, Any]:
@@ -129,9 +128,3 @@ def _settings(sensor: Sensor) -> dict[str, Any]:
         "state_angles": list(sensor.state_angles),
         "dof": sensor.dof,
     }
-
-
-def _probe(sensor: Sensor, states: np.ndarray, scaling: Scaling) -> np.ndarray:
-    """h at a few fixed states, by which a wrong sensor is recognised."""
-    context = None if scaling.context is None else jnp.asarray(scaling.context)
-    return np.asarray(jax.vmap(sensor.measure, (0, None))(jnp.asarray(states), context))

@@ -19,6 +19,8 @@ X = lambda k, d: float(os.environ.get(k, d))
 _FEATURE_LIMIT = 8.0  # standard deviations; the network has seen nothing beyond
 _WIDEST = 2.0  # a prior's deviation, in units of the state's usual spread
 _NARROWEST = 1e-6
+_SMALL_START = 2.0  # an untrained network moves and widens the state by e⁻² of its usual spread
+_TRANSITION_GAIN = 0.3  # keeps the transition matrix near the identity while the rest is learned
 _FORGETTING = 0.05  # per step of a gap that is longer than any in training
 
 
@@ -48,11 +50,10 @@ def initial_params(key: Array, model: Model) -> dict[str, Any]:
 
 
 def feature_size(model: Model) -> int:
-    sensor, channels = model.sensor, len(model.scaling.y_scale)
-    measured = 2 * channels + len(sensor.angles)
+    sensor = model.sensor
     if not model.method.feedback:
-        return measured
-    return 4 * sensor.state_dim + len(sensor.state_angles) + 1 + (measured if X("USEY", 0) else 0)
+        return 2 * len(model.scaling.y_scale) + len(sensor.angles)
+    return 4 * sensor.state_dim + len(sensor.state_angles) + 1
 
 
 def measurement_features(model: Model, y: Array, previous: Array) -> Array:
@@ -71,7 +72,7 @@ def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, seen:
     return jnp.concatenate(
         [
             _standardised(posterior.mean, scaling.state_centre, scaling.state_scale, angles),
-            X("SH", 1) * shift * jax.lax.rsqrt(1 + (shift / 3) ** 2),
+            shift * jax.lax.rsqrt(1 + (shift / 3) ** 2),
             jnp.log(after / scaling.state_scale[:, None] ** 2 + _NARROWEST**2) / 4 + 1,
             2 * before / (before + after) - 1,
             1 - seen.mean(0, keepdims=True, dtype=shift.dtype),
@@ -104,8 +105,14 @@ def start(model: Model, batch_size: int) -> Gaussian:
     return Gaussian(mean, linalg.from_diagonal(variance) if full else variance)
 
 
-def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) -> Gaussian:
-    """The prior that `outputs` describe, given the `last` posterior where that is fed back."""
+def to_prior(
+    model: Model, outputs: Array, last: Gaussian | None, gap: Array
+) -> tuple[Gaussian, Array]:
+    """The prior that `outputs` describe, given the `last` posterior where that is fed back.
+
+    With feedback it is N(last mean + step, A · last cov · Aᵀ + Q), and the network gives the step,
+    A and Q. Also returns the variance left unexplained, Q's diagonal, in standard units.
+    """
     angles = model.sensor.state_angles
     centre, scale = model.scaling.state_centre[:, None], model.scaling.state_scale[:, None]
     location, width, coupling, transition = jnp.split(outputs, np.cumsum(_output_sizes(model))[:-1])
@@ -115,8 +122,8 @@ def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) ->
         variance = softplus(width - 2)
     else:
         pace, noise = (GAIN * model.params[name][:, None] for name in ("pace", "noise"))
-        mean = last.mean + scale * _exp(pace - X("PACE", 2)) * location
-        variance = _exp(2 * (width + noise - X("NOISE", 2)))
+        mean = last.mean + scale * _exp(pace - _SMALL_START) * location
+        variance = _exp(2 * (width + noise - _SMALL_START))
     cov = variance + _NARROWEST**2
     if model.method.covariance == "full":
         factor = jnp.sqrt(cov)[:, None] * _unit_triangle(coupling, len(mean))
@@ -124,16 +131,25 @@ def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) ->
     units = scale**2 if cov.ndim == 2 else linalg.outer(scale, scale)
     unexplained = variances(Gaussian(mean, cov))
     if last is not None and cov.ndim == 2:
-        cov = cov + (1 + X("AS", 0.3) * transition) ** 2 * last.cov / units
+        cov = cov + (1 + _TRANSITION_GAIN * transition) ** 2 * last.cov / units
     elif last is not None:
-        matrix = X("AS", 0.3) * transition.reshape(cov.shape) + linalg.identity(cov)
+        matrix = _TRANSITION_GAIN * transition.reshape(cov.shape) + linalg.identity(cov)
         cov = cov + linalg.sandwich(matrix, last.cov / units)
 
-    # Past the longest gap in training, the prediction fades into the long-run distribution.
+    mean, cov = _bounded(model, Gaussian(mean, cov), gap)
+    return Gaussian(mean, cov * units), unexplained
+
+
+def _bounded(model: Model, prediction: Gaussian, gap: Array) -> Gaussian:
+    """Cap the covariance, which is in standard units.
+
+    Past the longest gap in training, the prediction also fades into the long-run distribution.
+    """
+    (mean, cov), angles = prediction, model.sensor.state_angles
+    centre, scale = model.scaling.state_centre[:, None], model.scaling.state_scale[:, None]
     fade = 1 - jnp.exp(-_FORGETTING * jnp.maximum(gap - model.scaling.longest_gap, 0))[None]
     away = wrap(centre - mean, angles, axis=0)
-    standard = Gaussian(mean, cov)
-    shrink = jax.lax.rsqrt(jnp.maximum(variances(standard) / _WIDEST**2, 1)) * jnp.sqrt(
+    shrink = jax.lax.rsqrt(jnp.maximum(variances(prediction) / _WIDEST**2, 1)) * jnp.sqrt(
         1 - fade + 1e-12
     )
     extra = fade * (1 + (1 - fade) * jnp.minimum((away / scale) ** 2, _WIDEST**2))
@@ -141,7 +157,7 @@ def to_prior(model: Model, outputs: Array, last: Gaussian | None, gap: Array) ->
         cov = shrink**2 * cov + extra
     else:
         cov = linalg.outer(shrink, shrink) * cov + linalg.from_diagonal(extra)
-    return Gaussian(wrap(mean + fade * away, angles, axis=0), cov * units), unexplained
+    return Gaussian(wrap(mean + fade * away, angles, axis=0), cov)
 
 
 def _output_sizes(model: Model) -> tuple[int, int, int, int]:

@@ -50,7 +50,8 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     )
 
 
-def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian]:
+def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian, Array]:
+    """The prior, and the part of its variance that the last posterior does not explain."""
     features = priors.with_inputs(model, memory.features, inputs)
     hidden, outputs = priors.network(model).apply(
         {"params": model.params["network"]}, memory.hidden, features
@@ -98,10 +99,6 @@ def absorb(
     if is_diagonal(prior) and not is_diagonal(posterior):
         posterior = Gaussian(posterior.mean, linalg.diagonal(posterior.cov))
     features = priors.posterior_features(model, prior, posterior, seen)
-    if priors.X("USEY", 0):
-        features = jnp.concatenate(
-            [features, priors.measurement_features(model, y, memory.features[len(features) :])]
-        )
     return memory._replace(features=features, posterior=posterior)
 
 

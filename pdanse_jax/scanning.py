@@ -21,7 +21,7 @@ _ACCELERATOR_BLOCK = 2**25
 _LONGEST_BLOCK = 128
 
 
-@partial(jax.jit, static_argnames=("num_particles", "horizon", "mesh", "platform"))
+@partial(jax.jit, static_argnames=("num_particles", "horizon", "mesh", "on_cpu"))
 def scan(
     key: Array,
     model: Model,
@@ -30,7 +30,7 @@ def scan(
     num_particles: int,
     horizon: int,
     mesh: Mesh | None,
-    platform: str,
+    on_cpu: bool,
 ) -> Any:
     """Estimates for `rows` (..., T, n), or with a `horizon`, forecasts.
 
@@ -39,7 +39,7 @@ def scan(
     leading, channels = rows.y.shape[:-1], rows.y.shape[-1]
     count, length = math.prod(leading[:-1]), leading[-1]
     devices = 1 if mesh is None else mesh.size
-    budget = _CPU_BLOCK if platform == "cpu" else _ACCELERATOR_BLOCK
+    budget = _CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK
     size = model.sensor.state_dim
     per_sequence = max(num_particles * max(channels, size), 1024)
     groups, width = _divide(-(-count // devices), max(budget // per_sequence, 1))

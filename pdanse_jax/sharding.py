@@ -30,6 +30,11 @@ def filter_mesh(mesh: Mesh | None, num_sequences: int, arguments: Any) -> Mesh |
     return None if placed else batch_mesh(None, count)
 
 
+def is_cpu(mesh: Mesh | None) -> bool:
+    """Whether to cut the work to the size of a CPU's cache, which would starve an accelerator."""
+    return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+
+
 def split_last(tree: Any) -> Any:
     """A spec for each array of `tree` that splits its last axis."""
     return jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), tree)

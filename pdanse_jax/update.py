@@ -177,8 +177,10 @@ def particle_update(
         cov = cov + floor * linalg.identity(cov)
     else:
         # Uneven weights understate the spread, down to none at all for a single survivor.
-        # The proposal's covariance makes up the share that is lost.
-        missing = concentration - (1 / count if count > 1 else 0)
+        # The proposal's covariance makes up the share that is lost. Balanced draws lose next to
+        # nothing while the weights are nearly even, hence the square.
+        even = 1 / count if count > 1 else 0
+        missing = (concentration - even) ** 2 / concentration
         cov = cov + (missing + floor)[None, None] * linalg.identity(cov)
         mean, cov = _to_state_moments(proposal.mean, proposal.factor, mean, cov)
     mean, cov = _to_state_moments(prior.mean, prior_factor(prior), mean, cov)

@@ -47,10 +47,12 @@ def compute(cell: Cell) -> dict[str, Any]:
         )
 
     each = np.asarray(jax.vmap(metrics.nmse_db)(test.states, estimate.mean))
+    settled = test.states.shape[1] // 10
     scores = {
         "nmse_db": each.mean(),
         "nmse_db_std": each.std(ddof=1),
         "prior_nmse_db": metrics.nmse_db(test.states, estimate.prior.mean),
+        "settled_nmse_db": metrics.nmse_db(test.states[:, settled:], estimate.mean[:, settled:]),
         "nmse_db_by_sequence": each.astype(float).round(2),
         **scoring.calibration(test.states, pdanse.Gaussian(estimate.mean, estimate.cov)),
         **record,

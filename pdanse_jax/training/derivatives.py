@@ -19,7 +19,6 @@ from jax import Array
 from .. import linalg
 from ..gaussian import Gaussian
 from ..update import Update, is_diagonal
-from ..prior import X
 
 # A posterior this many prior deviations away, or this much wider than the prior, comes from a lost
 # track. It should widen the prior without swamping the batch's gradient.

@@ -1,8 +1,7 @@
 """`fit`: from recordings and a sensor to a trained model."""
 
-import json
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +11,20 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from .. import sharding, tensor_file
+from .. import probes, sharding, tensor_file
 from ..diagnostics import FilterWarning, diagnose
 from ..method import Method, sized
 from ..model import Design, Model
 from ..prior import initial_params
 from ..recursion import Row
 from ..sensor import Sensor
-from . import loop, recordings, scaling, windows
+from . import checkpoints, loop, recordings, scaling, windows
 from .objective import Batch, with_learned_noise
 from .steps import default_optimizer
 
 _FEWEST_WINDOWS_PER_DEVICE = 8
 _PAPER_EPOCHS = 6000
+_MOST_PASSES = 400
 
 
 class FitResult(NamedTuple):
@@ -100,12 +100,13 @@ def fit(
     data = recordings.with_variances(sensor, data)
     data, y_limit = _without_absurd_values(data)
     model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_noise)
+    _warn_of_settings(model)
     if method.fresh_noise and not learn_noise:
         data = data._replace(clean=scaling.noise_free(sensor, data))
 
     length = min(method.window, int(data.lengths.max()))
     training, held_out = windows.split(rng, data, model.method, length)
-    method = _scheduled(model.method, len(training.start), length)
+    method = _scheduled(model, len(training.start), length)
     model = replace(model, design=model.design._replace(method=method))
 
     def as_given(batch: Batch) -> Batch:
@@ -116,9 +117,9 @@ def fit(
         )
 
     def sample(index: int) -> Batch:
-        return as_given(
-            windows.sample(np.random.default_rng([*seed, index]), data, training, method, length)
-        )
+        batch = windows.sample(np.random.default_rng([*seed, index]), data, training, method, length)
+        step = index * -(-length // (method.truncation or length))
+        return as_given(windows.with_label_warmup(batch, method, step))
 
     validation = as_given(windows.gather(data, held_out, length))
     model, history, interrupted = loop.train(
@@ -129,7 +130,7 @@ def fit(
         optimizer=default_optimizer(method) if optimizer is None else optimizer,
         mesh=sharding.batch_mesh(mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
         checkpoint=checkpoint,
-        fingerprint="" if checkpoint is None else _fingerprint(seed, model, data),
+        fingerprint="" if checkpoint is None else checkpoints.fingerprint(seed, model, data, state_range),
         progress=progress,
     )
     if not interrupted:
@@ -176,27 +177,30 @@ def _untrained(
     return replace(model, params=params)
 
 
-def _scheduled(method: Method, num_windows: int, length: int) -> Method:
+def _scheduled(model: Model, num_windows: int, length: int) -> Method:
+    method = model.method
     if method.steps is not None:
         return method
     if method.schedule == "paper":
         return replace(method, steps=_PAPER_EPOCHS * -(-num_windows // method.batch_size))
-    return replace(method, steps=4000)
+    # Cheaper steps buy more of them, unless the data would be seen too many times over.
+    cost = model.sensor.state_dim + len(model.scaling.y_scale) / 32
+    affordable = np.clip(20_000 / cost, 3000, 10_000)
+    per_pass = num_windows * length / (method.batch_size * min(method.truncation or length, length))
+    return replace(method, steps=int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2)))
 
 
-def _fingerprint(seed: list[int], model: Model, data: windows.Recordings) -> str:
-    """Tells one run from another, so that a checkpoint is never resumed into the wrong one."""
-    sensor = model.sensor
-    settings = [
-        seed,
-        asdict(model.method),
-        model.design[1:],
-        sensor.angles,
-        sensor.state_angles,
-        sensor.dof,
-    ]
-    arrays = tensor_file.named_leaves((data.rows, data.states, data.lengths, sensor))
-    return tensor_file.digest(json.dumps(settings), jax.tree.map(np.asarray, arrays))
+def _warn_of_settings(model: Model) -> None:
+    messages = []
+    if model.method.update == "linear" and not probes.is_linear(model.sensor, model.scaling):
+        messages.append("DANSE's closed form is exact only for a linear h, and this h is not.")
+    if model.design.learned_noise and model.method.bound == "jensen":
+        messages.append(
+            "The paper's loss counts the prior's error as noise, so the learned noise will be too "
+            "large. Use the default method to learn it."
+        )
+    for message in messages:
+        warnings.warn(message, FilterWarning, stacklevel=3)
 
 
 def _warn_of_trouble(

@@ -1,7 +1,6 @@
 """The host side of training: feed batches, validate, keep the best weights, write checkpoints."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,11 +17,10 @@ from rich.progress import Progress
 from .. import layout, recursion, sharding, tensor_file
 from ..gaussian import Estimate
 from ..model import Model
-from . import objective, steps
+from . import checkpoints, objective, steps
+from .checkpoints import Run
 from .objective import Batch
 
-_CHECKPOINT = "pdanse-jax checkpoint"
-_CHECKPOINT_VERSION = 1
 _MOST_SKIPPED_IN_A_ROW = 50
 _STEPS_PER_DISPATCH = 32
 _BYTES_PER_DISPATCH = 2**26
@@ -36,14 +34,6 @@ class History(NamedTuple):
     train_loss: np.ndarray
     validation_loss: np.ndarray
     skipped: np.ndarray  # optimiser steps so far whose gradient was not finite
-
-
-class Run(NamedTuple):
-    """Everything that a checkpoint must hold for the run to go on as if unbroken."""
-
-    state: steps.TrainState
-    best: Any
-    records: list[list[float]]
 
 
 @jax.jit
@@ -90,7 +80,7 @@ def train(
     state = jax.device_get(jax.jit(steps.initial_state, static_argnums=1)(model.params, optimizer))
     run = Run(state, state.params, [])
     if checkpoint is not None and os.path.exists(checkpoint):
-        run = _resumed(checkpoint, run, fingerprint)
+        run, model = checkpoints.resume(checkpoint, run, model, fingerprint)
     dispatch = steps.make_dispatch(optimizer, mesh)
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh
@@ -108,20 +98,18 @@ def train(
                     )
                     batches = sharding.place(batches, mesh, sharding.split_last(batches))
                     # The batches above were made while the last dispatch ran.
-                    _check_progress(state, losses[-1:])
+                    _check_progress(state)
                     bar.update(task, completed=start)
                     counts.append(min(stride, method.steps - start))
                     state, loss = dispatch(state, fixed, batches, key_data, np.int32(counts[-1]))
                     losses.append(loss)
-                _check_progress(state, losses[-1:])
+                _check_progress(state)
                 train_loss = np.average(sharding.fetch(losses), weights=counts)
                 run = _validated(key, model, run, sharding.fetch(state), train_loss, validation)
                 done = int(run.state.step)
                 bar.update(task, description=f"Training (validation loss {run.records[-1][2]:.4g})")
                 if checkpoint is not None and jax.process_index() == 0:
-                    header = {"fingerprint": fingerprint, "records": run.records}
-                    arrays = tensor_file.named_leaves((run.state, run.best))
-                    tensor_file.write(checkpoint, _CHECKPOINT, _CHECKPOINT_VERSION, header, arrays)
+                    checkpoints.write(checkpoint, run, model, fingerprint)
     except KeyboardInterrupt:
         if not run.records:
             raise
@@ -141,7 +129,7 @@ _LIKELY_CAUSES = (
 )
 
 
-def _check_progress(state: steps.TrainState, last_loss: list[Array]) -> None:
+def _check_progress(state: steps.TrainState) -> None:
     step, in_a_row = sharding.fetch((state.step, state.skipped_in_a_row))
     if in_a_row >= _MOST_SKIPPED_IN_A_ROW or 0 < step == in_a_row:
         raise FloatingPointError(
@@ -188,15 +176,3 @@ def _has_stalled(model: Model, records: list[list[float]]) -> bool:
     assert model.method.steps is not None
     best_step, step = min(records, key=lambda record: record[2])[0], records[-1][0]
     return step >= model.method.steps / 3 and step - best_step > model.method.steps / 10
-
-
-def _resumed(path: tensor_file.PathLike, fresh: Run, fingerprint: str) -> Run:
-    header, arrays = tensor_file.read(path, _CHECKPOINT, _CHECKPOINT_VERSION)
-    advice = "Repeat that run's arguments to resume it, or choose another checkpoint path"
-    if header["fingerprint"] != fingerprint:
-        raise ValueError(f"{path} is from a run with other data, key, sensor or settings. {advice}")
-    try:
-        state, best = tensor_file.fill((fresh.state, fresh.best), arrays)
-    except ValueError as error:
-        raise ValueError(f"{path} is from a run with another optimiser. {advice}") from error
-    return Run(state, best, header["records"])

@@ -13,17 +13,15 @@ from .. import bounds, linalg, recursion
 from .. import prior as priors
 from ..gaussian import Gaussian
 from ..likelihood import channel_variances, observe
+from ..method import Method
 from ..model import Model
 from ..networks import GAIN
 from ..recursion import Memory, Row
-from ..update import prior_factor, to_states, variances
+from ..update import is_diagonal, prior_factor, to_states, variances
 from ..sensor import wrap
 from .derivatives import differentiable
 from .open_loop import unroll
 
-# Recovery is slow, and one lost window makes the whole batch pay. In training it is tried only on
-# every so many steps, and after two surprises in a row.
-_RECOVERY_PERIOD = int(priors.X('RP',5))
 _LOST = 20.0  # nats below the likelihood's peak, besides one for each channel
 
 
@@ -44,21 +42,29 @@ def with_learned_noise(model: Model) -> Model:
     return Model(params, model.scaling, sensor, model.design)
 
 
+def is_open_loop(method: Method) -> bool:
+    """Whether no step's prior or loss depends on an earlier step's update."""
+    return not method.feedback and (method.bound == "jensen" or not method.recovery)
+
+
 def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Array, Memory]:
     """The weighted sum of the steps' losses, and the memory after the last step."""
     model = with_learned_noise(model)
-    if model.method.feedback or model.method.bound == "weighted":
-        memory, (prior, evidence) = jax.lax.scan(
+    if is_open_loop(model.method):
+        memory, prior, unexplained = unroll(model, memory, batch.rows, batch.hidden)
+        evidence = None
+        if model.method.bound == "weighted":
+            measure = jax.vmap(partial(_measured, model), (0, 0, 0, None))
+            evidence = measure(prior, batch.rows, draws, memory.surprised)[1]
+    else:
+        memory, (prior, unexplained, evidence) = jax.lax.scan(
             lambda memory, step: _filter_step(model, memory, *step),
             memory,
-            (batch.rows, batch.hidden, draws, np.arange(len(draws)) % _RECOVERY_PERIOD == 0),
+            (batch.rows, batch.hidden, draws),
         )
-    else:
-        memory, prior = unroll(model, memory, batch.rows, batch.hidden)
-        evidence = None
     value = weighted_loss(model, batch, prior, evidence, draws)
     if model.method.anchoring > 0:
-        penalty = jnp.sum(batch.weight * jax.vmap(partial(_divergence, model))(prior))
+        penalty = jnp.sum(batch.weight * jax.vmap(partial(_anchoring, model))(prior, unexplained))
         value = value + model.method.anchoring * (penalty - jax.lax.stop_gradient(penalty))
     return value, memory
 
@@ -83,19 +89,24 @@ def weighted_loss(
     return -jnp.sum(jnp.where(batch.weight > 0, batch.weight * score, 0))
 
 
-def _divergence(model: Model, prior: Gaussian) -> Array:
-    """How far each component's prior is from the state's long-run distribution, in nats.
+def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
+    """Three penalties that settle what the measurements leave open.
 
-    A little of this decides what the measurements leave open: there the prior stays wide and in
-    the usual range, instead of drifting off with false confidence.
+    Left alone, a component that the sensor barely sees drifts off, or serves the network as
+    memory, and is then reported with false confidence.
     """
-    centre, scale = model.scaling.state_centre[:, None], model.scaling.state_scale[:, None]
+    X = priors.X
+    scaling = model.scaling
+    centre, scale = scaling.state_centre[:, None], scaling.state_scale[:, None]
     away = wrap(prior.mean - centre, model.sensor.state_angles, axis=0) / scale
     ratio = variances(prior) / scale**2
-    X = priors.X
-    beyond = jnp.maximum(jnp.abs(away) - X("WALL", 1.5), 0)
-    ratio = ratio
-    return jnp.sum(X("WW", 100) * beyond**2 + X("KL", 3) * model.scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)), 0) / 2
+    # Its variance given the other components, so that a made-up correlation costs as well.
+    own = ratio
+    if not is_diagonal(prior):
+        own = 1 / linalg.total(linalg.cholesky(prior.cov)[1] ** 2, 0) / scale**2
+    stray = jnp.maximum(jnp.abs(away) - X("WALL", 2), 0) ** 2 / 2
+    divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(own)) / 2
+    return jnp.sum(X("WW", 100) * stray + X("KL", 3) * divergence + X("VQ", 10) * unexplained, 0)
 
 
 def _softened(model: Model, row: Row, evidence: Array) -> Array:
@@ -115,24 +126,29 @@ def _jensen(model: Model, prior: Gaussian, row: Row, draws: Array) -> Array:
     return bounds.mean_log_likelihood(prior, likelihood, draws[..., None])
 
 
-def _filter_step(
-    model: Model, memory: Memory, row: Row, hidden: Array | None, draws: Array, may_recover: Array
-) -> tuple[Memory, tuple[Gaussian, Array]]:
-    memory, prior, unexplained = recursion.predict(model, memory, row.inputs)
+def _measured(
+    model: Model, prior: Gaussian, row: Row, draws: Array, may_recover: Array
+) -> tuple[Gaussian, Array, Array]:
+    """The posterior and log p(y), with their derivatives, and whether y was a surprise."""
     fixed_model, fixed_prior = jax.lax.stop_gradient((model, prior))
     likelihood = observe(fixed_model.sensor, row.y, row.noise_var, row.context)
-    update, surprised = recursion.measure(
-        fixed_model, fixed_prior, likelihood, draws, memory.surprised & may_recover
-    )
+    update, surprised = recursion.measure(fixed_model, fixed_prior, likelihood, draws, may_recover)
     posterior, evidence = differentiable(prior, update)
     fixed = jax.lax.stop_gradient(evidence)
     lost = surprised.reshape(-1, len(fixed)).any(0)
-    evidence = fixed + jnp.where(lost, priors.X("LW", 0.1), 1) * (evidence - fixed)
-    pen = priors.X("VQ", 10) * model.method.anchoring * unexplained.sum(0)
-    evidence = evidence - pen + jax.lax.stop_gradient(pen)
+    evidence = fixed + jnp.where(lost, priors.X("LW", 1), 1) * (evidence - fixed)
     if model.design.learned_noise:
         evidence = evidence + _noise_derivative(model, row, Gaussian(update.mean, update.cov))
+    return posterior, evidence, surprised
 
+
+def _filter_step(
+    model: Model, memory: Memory, row: Row, hidden: Array | None, draws: Array
+) -> tuple[Memory, tuple[Gaussian, Array, Array]]:
+    memory, prior, unexplained = recursion.predict(model, memory, row.inputs)
+    # Recovery is slow, and one lost window makes the whole batch pay. So in training it waits
+    # for two surprises in a row.
+    posterior, evidence, surprised = _measured(model, prior, row, draws, memory.surprised)
     y = row.y
     if hidden is not None:
         y = jnp.where(hidden[None], jnp.nan, y)
@@ -142,7 +158,7 @@ def _filter_step(
             posterior,
         )
     memory = recursion.absorb(model, memory._replace(surprised=surprised), y, (prior, posterior))
-    return memory, (prior, evidence)
+    return memory, (prior, unexplained, evidence)
 
 
 def _noise_derivative(model: Model, row: Row, posterior: Gaussian) -> Array:

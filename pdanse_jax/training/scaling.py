@@ -16,7 +16,7 @@ from .state_search import search_states
 
 _SAMPLE = 20_000
 _ENOUGH_LABELS = 100
-_FAINT = 0.02  # the share of a component's variance that one measurement explains
+_FAINT = float(__import__("os").environ.get("FAINT", 0.02))  # the share of a component's variance that one measurement explains
 
 
 def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,14 @@ overstates the spread, as it explains the noise too, so expectation-maximisation
 Gaussian that generates the sample through h and the noise.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..layout import LONGEST_BATCH
 from ..likelihood import Likelihood, observe
 from ..linalg import UNROLL_LIMIT
 from ..recursion import Row
@@ -20,7 +23,8 @@ _EM_VALUES = 2**15
 _FEWEST_POINTS = 5
 _POINTS = 256
 _SCALES = np.logspace(-6, 7, 27)
-_EM_STEPS = 30
+_EM_STEPS = 20
+_SLOW = 0.3
 _TIE = 4.0  # a difference in chi-squared that noise alone could make
 
 
@@ -57,7 +61,7 @@ def search_states(
         scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
     explained = np.ones(size)
     if size <= UNROLL_LIMIT:
-        many = _sampled(rng, sensor, rows, max(_EM_VALUES // channels, _MEASUREMENTS))
+        many = _sampled(rng, sensor, rows, int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)))
         centre, scale, explained = _deconvolve(rng, many, centre, scale)
     return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
@@ -73,16 +77,33 @@ def _misfit(likelihood: Likelihood, states: Array) -> Array:
     return likelihood.misfit(states)
 
 
+class _Fit(NamedTuple):
+    """How well equally likely points explain the measurements."""
+
+    weights: Any  # (P,) each point's mean posterior weight
+    sample_size: Any  # the median number of points that carry a measurement
+    explained: Any  # (m,) the share of their variance that one measurement explains
+    log_likelihood: Any
+
+
 @jax.jit
-def _responsibilities(likelihood: Likelihood, points: Array) -> tuple[Array, Array, Array]:
-    """Each point's (P, m) mean weight, each measurement's sample size, and the variance explained."""
+def _fit_of(likelihood: Likelihood, points: Array) -> _Fit:
     batch_size = likelihood.y.shape[-1]
     misfit = jax.lax.map(
         lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0], points
     )
-    weights = jax.nn.softmax(-misfit / 2, axis=0)
-    explained = jnp.var(jnp.matmul(points.T - points.mean(0)[:, None], weights, precision='highest'), axis=1) / points.var(0)
-    return weights.mean(1), 1 / jnp.sum(weights**2, axis=0), explained
+    least = misfit.min(0)
+    weights = jnp.exp((least - misfit) / 2)
+    mass = weights.sum(0)
+    weights = weights / mass
+    means = jnp.matmul((points - points.mean(0)).T, weights, precision="highest")
+    return _Fit(
+        weights.mean(1),
+        jnp.median(1 / jnp.sum(weights**2, axis=0)),
+        means.var(1) / points.var(0),
+        # An outlier must not decide a comparison by itself.
+        jnp.maximum(jnp.log(mass) - least / 2, -jnp.median(least) / 2 - 20).sum(),
+    )
 
 
 @jax.jit
@@ -133,12 +154,25 @@ def _deconvolve(
     half = rng.standard_normal((_POINTS // 2, len(centre)))
     draws = np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
     widest = 2 * scale
-    for step in range(_EM_STEPS):
-        weights, sample_sizes, explained = map(np.asarray, _responsibilities(likelihood, centre + scale * draws))
-        if step == 0 and np.median(sample_sizes) < _FEWEST_POINTS:
-            # The noise is too small to have mattered, and the points too few to resolve it.
-            return centre, scale, np.ones_like(scale)
-        mean = weights @ draws
-        centre, scale = centre + scale * mean, scale * np.sqrt(weights @ (draws - mean) ** 2)
+
+    def fit_at(centre: np.ndarray, scale: np.ndarray) -> _Fit:
+        return jax.device_get(_fit_of(likelihood, centre + scale * draws))
+
+    fit = fit_at(centre, scale)
+    if fit.sample_size < _FEWEST_POINTS:
+        # The noise is too small to have mattered, and the points too few to resolve it.
+        return centre, scale, np.ones_like(scale)
+    for _ in range(_EM_STEPS):
+        mean = fit.weights @ draws
+        centre, scale = centre + scale * mean, scale * np.sqrt(fit.weights @ (draws - mean) ** 2)
         scale = np.clip(scale, widest / 20, widest)
-    return centre, scale, explained
+        fit = fit_at(centre, scale)
+    # EM crawls on a component that the noise all but hides, so that one is narrowed directly.
+    for i in np.flatnonzero(fit.explained < _SLOW):
+        for _ in range(8):
+            narrower = np.where(np.arange(len(scale)) == i, 0.88 * scale, scale)
+            trial = fit_at(centre, narrower)
+            if not trial.log_likelihood > fit.log_likelihood + 0.5:
+                break
+            scale, fit = narrower, trial
+    return centre, scale, fit.explained

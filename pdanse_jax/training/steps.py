@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from ..model import Model
 from ..recursion import Memory
 from . import objective
 from .objective import Batch
+
+# What the backward pass keeps of this many windows still fits a CPU's cache.
+_CPU_WINDOWS = 16
 
 
 class TrainState(NamedTuple):
@@ -59,6 +63,8 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
     It returns the new state and the mean loss.
     """
 
+    on_cpu = sharding.is_cpu(mesh)
+
     def on_device(
         state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
     ) -> tuple[TrainState, Array]:
@@ -75,13 +81,11 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
                 jax.random.fold_in(key, state.step), jnp.arange(length), model, method.num_particles
             )
 
-            def loss(params: Any) -> tuple[Array, Memory]:
-                current = replace(model, params=params)
-                start = _choose(i % pieces == 0, recursion.blank_memory(current, batch_size), memory)
-                value, end = objective.loss(current, start, batch, draws)
-                return pieces * value, end
-
-            (value, memory), gradient = jax.value_and_grad(loss, has_aux=True)(state.params)
+            value, memory, gradient = _in_parts(
+                partial(_gradient, replace(model, params=state.params), draws, i % pieces == 0),
+                (memory, batch._replace(weight=pieces * batch.weight)),
+                _CPU_WINDOWS if on_cpu and objective.is_open_loop(method) else batch_size,
+            )
             value, gradient = jax.lax.psum((value, gradient), sharding.AXIS)
             finite = jnp.isfinite(value + sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
             updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
@@ -109,6 +113,34 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
         return run(state, model, batches, key_data, count)
 
     return dispatch
+
+
+def _gradient(
+    model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
+) -> tuple[Array, Memory, Any]:
+    def loss(params: Any) -> tuple[Array, Memory]:
+        current = replace(model, params=params)
+        start = _choose(is_start, recursion.blank_memory(current, len(memory.gap)), memory)
+        return objective.loss(current, start, batch, draws)
+
+    (value, end), gradient = jax.value_and_grad(loss, has_aux=True)(model.params)
+    return value, end, gradient
+
+
+def _in_parts(
+    gradient: Callable[..., Any], arguments: tuple[Memory, Batch], most: int
+) -> tuple[Array, Memory, Any]:
+    """`gradient(*arguments)`, from equal parts of the batch of at most `most` windows."""
+    size = len(arguments[0].gap)
+    width = max(width for width in range(1, most + 1) if size % width == 0)
+    if width == size or 2 * width < most:
+        return gradient(*arguments)
+    parts = jax.tree.map(
+        lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, width), -2, 0), arguments
+    )
+    values, memory, gradients = jax.lax.map(lambda part: gradient(*part), parts)
+    memory = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], size), memory)
+    return values.sum(), memory, jax.tree.map(lambda a: a.sum(0), gradients)
 
 
 def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:

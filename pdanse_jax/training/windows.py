@@ -11,6 +11,7 @@ from .objective import Batch
 
 LONGEST_HIDDEN_RUN = 25
 _LABELLED_SHARE = 0.25  # of a batch at the least; weights keep the loss the same on average
+_WARMUP_SHARE = 0.9  # of the run
 _MOST_VALIDATION_WINDOWS = 100
 
 
@@ -110,6 +111,15 @@ def sample(
     if method.gap_fraction > 0:
         batch = batch._replace(hidden=_hidden_runs(rng, method.gap_fraction, length, size))
     return batch
+
+
+def with_label_warmup(batch: Batch, method: Method, step: int) -> Batch:
+    assert method.steps is not None
+    if batch.states is None or method.supervised_only:
+        return batch
+    factor = 1 + (method.label_warmup - 1) * max(1 - step / (_WARMUP_SHARE * method.steps), 0)
+    labelled = np.isfinite(batch.states).any(1)
+    return batch._replace(weight=np.where(labelled, factor * batch.weight, batch.weight))
 
 
 def _hidden_runs(rng: np.random.Generator, fraction: float, length: int, size: int) -> np.ndarray:

@@ -1,0 +1,137 @@
+"""What `fit` learns, on problems whose best filter is known."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import pdanse_jax as pdanse
+from pdanse_jax.recursion import Row
+from pdanse_jax.training import recordings, windows
+
+KEY = jax.random.key(0)
+SMALL = {"hidden_size": 8, "head_size": 8, "num_layers": 1, "window": 25}
+pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
+
+
+def driven(seed, length):
+    """x' = 0.9 x + u + noise, seen from a moving base, with a tenth of the steps missing."""
+    rng = np.random.default_rng(seed)
+    inputs, base, noise, jitter = rng.normal(size=(4, length, 1))
+    states = np.zeros((length, 1))
+    for t in range(1, length):
+        states[t] = 0.9 * states[t - 1] + 0.5 * inputs[t] + 0.2 * jitter[t]
+    y = np.where(rng.random((length, 1)) < 0.1, np.nan, states - base + 0.5 * noise)
+    return states, y, inputs, base
+
+
+def kalman_means(y, inputs, base):
+    mean, variance, means = 0.0, 1.0, []
+    for measured, push in zip((y + base)[:, 0], inputs[:, 0], strict=True):
+        mean, variance = 0.9 * mean + 0.5 * push, 0.81 * variance + 0.04
+        if np.isfinite(measured):
+            gain = variance / (variance + 0.25)
+            mean, variance = mean + gain * (measured - mean), (1 - gain) * variance
+        means.append(mean)
+    return np.array(means)[:, None]
+
+
+def test_the_default_method_nears_the_kalman_filter_and_learns_the_noise():
+    _, y, inputs, base = zip(*(driven(seed, 3000 + 500 * seed) for seed in range(3)), strict=True)
+    result = pdanse.fit(
+        KEY,
+        pdanse.Sensor(lambda x, base: x - base, 1, noise_var=1.0),
+        list(y),
+        inputs=list(inputs),
+        context=list(base),
+        learn_noise=True,
+        method=pdanse.Method(hidden_size=8, head_size=16),
+        steps=800,
+    )
+    assert result.history.step[-1] == 800 and not result.history.skipped.any()
+    assert_allclose(result.model.sensor.noise_var, 0.25, rtol=0.15)
+
+    states, y, inputs, base = driven(9, 3000)
+    estimate = pdanse.filter(KEY, result.model, y, inputs=inputs, context=base)
+    best = np.mean((kalman_means(y, inputs, base) - states) ** 2)
+    assert np.mean((estimate.mean - states) ** 2) < 1.15 * best
+    assert 0.9 < pdanse.metrics.coverage(states, estimate)[0] < 0.98
+
+
+def waves():
+    rng = np.random.default_rng(0)
+    phase = rng.uniform(0, 7, (40, 1)) + np.arange(25) / 4
+    states = np.stack([np.sin(phase), np.cos(phase)], axis=-1)
+    return states, states + 0.1 * states**3 + 0.2 * rng.normal(size=states.shape)
+
+
+def in_units(state, units):
+    standard = (state - units[1]) / units[0]
+    return units[2] * (standard + 0.1 * standard**3)
+
+
+@pytest.mark.parametrize(("units", "labelled"), [((1e-3, 0, 1e3), False), ((1e4, 3e6, 1e-2), True)])
+def test_units_do_not_matter(units, labelled):
+    states, y = waves()
+    labels = np.where(np.arange(40)[:, None, None] < 8, units[1] + units[0] * states, np.nan)
+    sensor = pdanse.Sensor(lambda x: in_units(x, units), 2, (0.2 * units[2]) ** 2)
+    method = pdanse.Method.named("paper", steps=300, **SMALL)
+    model = pdanse.fit(KEY, sensor, units[2] * y, labels if labelled else None, method=method).model
+    found = (np.asarray(pdanse.filter(KEY, model, units[2] * y).mean, float) - units[1]) / units[0]
+    assert np.sqrt(np.mean((found - states)[:, 10:] ** 2)) < 0.1
+
+
+def test_a_gradient_that_is_never_finite_stops_the_run_with_its_likely_cause():
+    sensor = pdanse.Sensor(lambda x: x + jnp.sqrt(0 * x), 2, 0.04)
+    method = pdanse.Method.named("paper", steps=200, **SMALL)
+    with pytest.raises(FloatingPointError, match="h or its derivative is not finite"):
+        pdanse.fit(KEY, sensor, waves()[1], method=method, state_range=(-2, 2))
+
+
+def test_a_rare_bad_gradient_is_skipped_and_counted_with_any_optimiser():
+    context = np.ones((40, 25))
+    context[::8, 3] = 0  # where the square root has no derivative
+    sensor = pdanse.Sensor(lambda x, c: x + 1e-3 * jnp.sqrt(c * (1 + x**2)), 2, 0.04)
+    method = pdanse.Method.named("paper", steps=96, batch_size=2, **SMALL)
+    options = {"context": context, "state_range": (-2, 2), "optimizer": optax.rmsprop(1e-2)}
+    with pytest.warns(pdanse.FilterWarning, match="steps were skipped"):
+        model, history, _ = pdanse.fit(KEY, sensor, waves()[1], method=method, **options)
+    assert 0 < history.skipped[-1] < 48 and history.validation_loss[-1] < history.validation_loss[0]
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model.params))
+
+
+def test_training_windows_never_reach_held_out_steps():
+    sensor, rng, method = pdanse.sensors.cubic(1, 1.0), np.random.default_rng(0), pdanse.Method()
+    y = np.split(np.arange(3000.0)[:, None], [1000, 1070])
+    data = recordings.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
+    training, held_out = windows.split(rng, data, method, 100)
+    held = windows.gather(data, held_out, 100).rows.y
+    seen = np.stack([windows.sample(rng, data, training, method, 100).rows.y for _ in range(200)])
+    assert np.nanmax(np.abs(np.diff(seen, axis=1) - 1)) == 0
+    held, seen = (set(part[np.isfinite(part)]) for part in (held, seen))
+    assert len(held) == 300 and len(seen) == 2700 and not held & seen
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"y": np.full((5, 2), np.nan)}, "every entry is missing"),
+        ({"y": np.zeros((5, 3))}, "h returns shape"),
+        ({"y": 6e6 + waves()[1]}, "float32 cannot hold"),
+        ({"states": np.zeros((5, 2))}, "states has shape"),
+        ({"sensor": pdanse.sensors.cubic(2)}, "noise is not known"),
+        ({"sensor": pdanse.Sensor(lambda x: jnp.ones(2), 2, 1.0)}, "responds to the state"),
+        ({"method": "best"}, "there is no method"),
+        ({"method": replace(pdanse.Method(), supervised_only=True)}, "needs labels"),
+        ({"steps": 0}, "steps must be a positive integer"),
+        ({"state_range": (1, 0)}, "each low below its high"),
+    ],
+)
+def test_bad_arguments_are_named(change, cause):
+    arguments = {"sensor": pdanse.sensors.cubic(2, 0.01), "y": waves()[1]} | change
+    with pytest.raises(ValueError, match=cause):
+        pdanse.fit(KEY, **arguments)
