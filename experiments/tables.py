@@ -183,6 +183,8 @@ def _ablation(store: Store) -> Rows:
         cells = [replace(cell, changes=changes) for cell in ablation.CASES]
         scores = [
             _show(store, lambda r: f"{_decibels(r['nmse_db'])} dB, {_coverage(r)}", c)
+            if c in ablation.CELLS
+            else ""
             for c in cells
         ]
         rows.append([label, *scores])

@@ -20,7 +20,7 @@ def is_ragged(y: Any) -> bool:
 def numbers(name: str, values: Any) -> Any:
     """`values` as an array of real numbers. Whatever is not a JAX array stays on the host."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if not isinstance(values, jax.Array):
         try:
             values = np.asarray(values)

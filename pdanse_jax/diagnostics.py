@@ -217,7 +217,7 @@ def _innovations(
     """y less the prior mean of h, the prior variance of h, and y less h(posterior mean)."""
     cloud = estimate.prior.mean[:, None] + draws @ _factor(estimate.prior.cov).swapaxes(1, 2)
     points = np.concatenate([estimate.mean[:, None], estimate.prior.mean[:, None], cloud], axis=1)
-    predicted = np.asarray(_measure(sensor, points, context), dtype=float)
+    predicted = np.array(_measure(sensor, points, context), dtype=float)
     predicted[~np.isfinite(predicted)] = np.nan
     fitted, central = predicted[:, 0], predicted[:, 1]
     changes = _wrapped(predicted[:, 2:] - central[:, None], sensor.angles)

@@ -35,7 +35,7 @@ def draw(keys: Array, count: int, size: int, dtype: jnp.dtype, *, balanced: bool
 
 
 def lattice(count: int, size: int) -> np.ndarray:
-    """Points that cover the unit cube evenly: a regular first axis, irrational steps on the rest."""
+    """Points that cover the unit cube evenly: regular steps on one axis, irrational on the rest."""
     ratio = 2.0
     for _ in range(30):  # the root of x^size = x + 1 generalises the golden ratio
         ratio = (1 + ratio) ** (1 / max(size, 2))

@@ -1,4 +1,4 @@
-"""Between the users' layout, with the batch axes first, and the core's, with one batch axis last."""
+"""Between the users' layout, with batch axes first, and the core's, with one batch axis last."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import arguments
+from . import arguments, linalg
 from .gaussian import Estimate, Gaussian
 from .recursion import Row
 from .sensor import Sensor
-from .update import full_cov
+from .update import full_cov, is_diagonal
 
 # Besides bounding memory, this avoids a fault of JAX 0.10 on a CPU: a jitted sum of products
 # can be silently wrong once the last axis has 16,384 entries.
@@ -35,9 +35,14 @@ def batch_first(tree: Any, leading: tuple[int, ...]) -> Any:
 
 
 def with_full_covariances(estimate: Estimate) -> Estimate:
-    """One step's estimate, batch last, with diagonal covariances written out as matrices."""
-    prior = Gaussian(estimate.prior.mean, full_cov(estimate.prior))
-    return estimate._replace(cov=full_cov(Gaussian(estimate.mean, estimate.cov)), prior=prior)
+    """One step's estimate, batch last, with its covariances as exactly symmetric matrices."""
+
+    def matrix(gaussian: Gaussian) -> Array:
+        cov = full_cov(gaussian)
+        return cov if is_diagonal(gaussian) else (cov + linalg.transpose(cov)) / 2
+
+    prior = Gaussian(estimate.prior.mean, matrix(estimate.prior))
+    return estimate._replace(cov=matrix(Gaussian(estimate.mean, estimate.cov)), prior=prior)
 
 
 def checked_prior(prior: Gaussian, sensor: Sensor, leading: tuple[int, ...]) -> Gaussian:
@@ -81,4 +86,6 @@ def in_blocks(function: Callable[..., Any], *operands: Any) -> Any:
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :size]
 
-    return jax.tree.map(join, jax.lax.map(lambda part: function(*part), jax.tree.map(cut, operands)))
+    return jax.tree.map(
+        join, jax.lax.map(lambda part: function(*part), jax.tree.map(cut, operands))
+    )

@@ -1,4 +1,4 @@
-"""The settings that make up a method. The paper's and the default are settings of the same parts."""
+"""The settings that make up a method. The paper's and the default use the same parts."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -98,7 +98,14 @@ class Method:
         for name in _FRACTIONS:
             if not 0 <= getattr(self, name) < 1:
                 raise ValueError(f"{name} must lie in [0, 1), not {getattr(self, name)!r}")
-        for name in ("proposal_iterations", "label_weight", "learning_rate", "weight_decay", "anchoring", "label_warmup"):
+        for name in (
+            "proposal_iterations",
+            "label_weight",
+            "learning_rate",
+            "weight_decay",
+            "anchoring",
+            "label_warmup",
+        ):
             if not 0 <= getattr(self, name) < float("inf"):
                 raise ValueError(f"{name} must be finite and not negative: {getattr(self, name)}")
 
@@ -118,8 +125,8 @@ def sized(method: Method, state_dim: int, by_component: bool) -> Method:
     particles = max(16, 4 * sampled_dim)
     return replace(
         method,
-        hidden_size=method.hidden_size or (32 if small else 128),
-        head_size=method.head_size or (64 if small else 192),
+        hidden_size=method.hidden_size or (32 if small else 64),
+        head_size=method.head_size or (64 if small else 128),
         covariance=covariance,
         num_particles=method.num_particles or particles,
         filter_particles=method.filter_particles or method.num_particles or 2 * particles,
@@ -141,10 +148,8 @@ _PAPER: dict[str, Any] = {
     "fresh_noise": False,
     "anchoring": 0.0,
     "gap_fraction": 0.0,
-    "steps": 1500,
     "batch_size": 16,
     "truncation": None,
-    "learning_rate": 5e-3,
     "weight_decay": 0.0,
     "averaging": 0.0,
 }
@@ -152,6 +157,11 @@ _NAMED: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": _PAPER,
     "paper-literal": _PAPER
-    | {"schedule": "paper", "steps": None, "batch_size": 128, "learning_rate": 1e-4, "label_warmup": 1.0},
+    | {
+        "schedule": "paper",
+        "batch_size": 128,
+        "learning_rate": 1e-4,
+        "label_warmup": 1.0,
+    },
     "danse": _PAPER | {"update": "linear", "bound": "weighted"},
 }

@@ -4,25 +4,24 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from .method import Method
 from .sensor import Sensor
 
 
 class Scaling(NamedTuple):
-    """What the training data says about units and ranges."""
+    """What the training data says about units and ranges, in NumPy or JAX arrays."""
 
-    y_centre: Array  # (n,)
-    y_scale: Array  # (n,)
-    y_limit: Array  # (n,): a measurement further than this from the centre is absurd
-    state_centre: Array  # (m,)
-    state_scale: Array  # (m,)
-    state_obscurity: Array  # (m,): 1 where neither labels nor measurements say much, 0 where they do
-    input_centre: Array  # (k,)
-    input_scale: Array  # (k,)
-    longest_gap: Array  # (): the network has not learned to predict further ahead than this
-    context: Array | None = None  # one step's, with which h can be called
+    y_centre: Any  # (n,)
+    y_scale: Any  # (n,)
+    y_limit: Any  # (n,): a measurement further than this from the centre is absurd
+    state_centre: Any  # (m,)
+    state_scale: Any  # (m,)
+    state_obscurity: Any  # (m,): 1 where neither labels nor measurements say much, else 0
+    input_centre: Any  # (k,)
+    input_scale: Any  # (k,)
+    longest_gap: Any  # (): the network has not learned to predict further ahead than this
+    context: Any = None  # one step's, with which h can be called
 
 
 class Design(NamedTuple):

@@ -1,6 +1,5 @@
 """What the network reads, and how its outputs become a Gaussian prior. The batch axis is last."""
 
-import os
 from typing import Any
 
 import jax
@@ -15,10 +14,12 @@ from .networks import GAIN, PriorNetwork, softplus
 from .sensor import wrap
 from .update import variances
 
-X = lambda k, d: float(os.environ.get(k, d))
 _FEATURE_LIMIT = 8.0  # standard deviations; the network has seen nothing beyond
 _WIDEST = 2.0  # a prior's deviation, in units of the state's usual spread
 _NARROWEST = 1e-6
+# The share of each variance that is uncorrelated with the other components. The gain of a nearly
+# singular prior magnifies the particles' noise at every step, until the gradient overflows.
+_INDEPENDENT = 0.01
 _SMALL_START = 2.0  # an untrained network moves and widens the state by e⁻² of its usual spread
 _TRANSITION_GAIN = 0.3  # keeps the transition matrix near the identity while the rest is learned
 _FORGETTING = 0.05  # per step of a gap that is longer than any in training
@@ -141,7 +142,7 @@ def to_prior(
 
 
 def _bounded(model: Model, prediction: Gaussian, gap: Array) -> Gaussian:
-    """Cap the covariance, which is in standard units.
+    """Cap the variances and the correlations. The covariance is in standard units.
 
     Past the longest gap in training, the prediction also fades into the long-run distribution.
     """
@@ -156,6 +157,8 @@ def _bounded(model: Model, prediction: Gaussian, gap: Array) -> Gaussian:
     if cov.ndim == 2:
         cov = shrink**2 * cov + extra
     else:
+        extra = extra + _INDEPENDENT * shrink**2 * variances(prediction)
+        shrink = shrink * (1 - _INDEPENDENT) ** 0.5
         cov = linalg.outer(shrink, shrink) * cov + linalg.from_diagonal(extra)
     return Gaussian(wrap(mean + fade * away, angles, axis=0), cov)
 

@@ -6,6 +6,7 @@ They matter only after a surprising measurement, so they are computed only then.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +102,9 @@ def _wider(
     away = wrap(usual.mean - prior.mean, likelihood.sensor.state_angles, axis=-2)
     extra = jnp.where(anywhere, 2 * usual.cov, _NEARBY**2 * usual.cov)
     cov = extra if is_diagonal(prior) else linalg.from_diagonal(extra)
-    wider = Gaussian(prior.mean + jnp.where(anywhere, away, 0), cov + jnp.where(anywhere, 0, prior.cov))
+    wider = Gaussian(
+        prior.mean + jnp.where(anywhere, away, 0), cov + jnp.where(anywhere, 0, prior.cov)
+    )
     grid = jnp.asarray(_search_grid(search_points, len(away)), away.dtype)
     points = linalg.trailing(grid, away.ndim + 1)
     misfit = likelihood.misfit(to_states(wider.mean, prior_factor(wider), points))
@@ -114,7 +117,7 @@ def _search_grid(count: int, size: int) -> np.ndarray:
     return 4 * ((lattice(count, size) + 0.5) % 1) - 2
 
 
-def _mixed(first: Update, second: Update, where: Array, angles: tuple[int, ...]) -> Update:
+def _mixed(first: Update, second: Update, where: Array, angles: Sequence[int]) -> Update:
     evidence = second.log_likelihood + _LOG_PROBABILITY
     share = jnp.where(where & (second.ess > 0), jax.nn.sigmoid(evidence - first.log_likelihood), 0)
     apart = wrap(second.mean - first.mean, angles, axis=-2)

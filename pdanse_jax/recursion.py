@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import linalg, prior as priors
+from . import linalg
+from . import prior as priors
+from .draws import draw
 from .gaussian import Estimate, Gaussian
 from .likelihood import Likelihood, observe
 from .model import Model
-from .draws import draw
 from .recovery import recovering_update
 from .sensor import wrap
 from .update import Update, is_diagonal, linear_update, particle_update, propose
@@ -53,9 +54,8 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
 def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian, Array]:
     """The prior, and the part of its variance that the last posterior does not explain."""
     features = priors.with_inputs(model, memory.features, inputs)
-    hidden, outputs = priors.network(model).apply(
-        {"params": model.params["network"]}, memory.hidden, features
-    )
+    network: Any = priors.network(model)
+    hidden, outputs = network.apply({"params": model.params["network"]}, memory.hidden, features)
     prior, unexplained = priors.to_prior(model, outputs, memory.posterior, memory.gap)
     return memory._replace(hidden=hidden), prior, unexplained
 
@@ -73,7 +73,9 @@ def measure(
     if method.update == "linear":
         update = linear_update(prior, likelihood)
     elif method.recovery:
-        update, surprised = recovering_update(prior, usual, likelihood, draws, iterations, may_recover)
+        update, surprised = recovering_update(
+            prior, usual, likelihood, draws, iterations, may_recover
+        )
     else:
         update = particle_update(prior, likelihood, draws, propose(prior, likelihood, iterations))
     if split:

@@ -17,11 +17,11 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
             otherwise in `~/.cache/pdanse-jax`.
     """
     if cache:
-        if jax.config.jax_compilation_cache_dir is None:
+        if jax.config.values["jax_compilation_cache_dir"] is None:
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             jax.config.update("jax_compilation_cache_dir", str(home / "pdanse-jax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    already_chosen = jax.config.jax_num_cpu_devices > 0 or (
+    already_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (
         "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     )
     if cpu_devices is None and already_chosen:

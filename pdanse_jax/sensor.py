@@ -47,7 +47,9 @@ class Sensor:
         if self.dof is not None and not 0 < self.dof < np.inf:
             raise ValueError(f"dof must be positive and finite, not {self.dof}")
         if self.dof is not None and self.noise_cov is not None:
-            raise ValueError("heavy-tailed noise (dof) is per channel: use noise_var, not noise_cov")
+            raise ValueError(
+                "heavy-tailed noise (dof) is per channel: use noise_var, not noise_cov"
+            )
         vars(self).update(
             state_dim=int(self.state_dim),
             noise_var=None if self.noise_var is None else _checked_variances(self.noise_var),

@@ -17,7 +17,7 @@ def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
 
 
 def filter_mesh(mesh: Mesh | None, num_sequences: int, arguments: Any) -> Mesh | None:
-    """The mesh to filter on. Unasked, only a CPU's devices are used, and only where that is safe."""
+    """The mesh to filter on. Unasked, only a CPU's devices are used, and only where it is safe."""
     if mesh is not None:
         return batch_mesh(mesh, mesh.size)
     count = jax.local_device_count()

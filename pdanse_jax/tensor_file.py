@@ -19,7 +19,12 @@ MAX_BYTES = 2**30
 def write(path: PathLike, kind: str, version: int, header: Any, arrays: dict[str, Any]) -> None:
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     text = json.dumps(header, sort_keys=True)
-    metadata = {"kind": kind, "version": str(version), "header": text, "sha256": digest(text, arrays)}
+    metadata = {
+        "kind": kind,
+        "version": str(version),
+        "header": text,
+        "sha256": digest(text, arrays),
+    }
     content = safetensors.numpy.save(arrays, metadata)
     if len(content) > MAX_BYTES:
         raise ValueError(f"cannot write {path}: it would pass the limit of {MAX_BYTES:,} bytes")

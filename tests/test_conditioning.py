@@ -71,7 +71,9 @@ def test_particles_from_the_prior_converge_to_danse():
     for count in (100, 100_000):
         run = partial(condition, num_particles=count, proposal_iterations=0)
         found = [run(key, prior, y, LINEAR) for key in jax.random.split(KEY, 8)]
-        errors.append(np.mean([np.abs(np.c_[e.mean - exact.mean, e.cov - exact.cov]) for e in found]))
+        errors.append(
+            np.mean([np.abs(np.c_[e.mean - exact.mean, e.cov - exact.cov]) for e in found])
+        )
     assert errors[1] < min(errors[0] / 10, 3e-3)
 
 

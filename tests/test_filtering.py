@@ -101,7 +101,9 @@ def test_the_filter_follows_a_jump_that_its_prior_rules_out(model, data):
     states[100:, 0] -= 3
     y[100:] = jax.vmap(radar)(states, extras["context"])[100:]
     estimate = pdanse.filter(KEY, model, y, **extras)
-    assert abs(estimate.prior.mean[100, 0] - states[100, 0]) > 8 * estimate.prior.cov[100, 0, 0] ** 0.5
+    assert (
+        abs(estimate.prior.mean[100, 0] - states[100, 0]) > 8 * estimate.prior.cov[100, 0, 0] ** 0.5
+    )
     assert abs(estimate.mean[100, 0] - states[100, 0]) < 0.3
 
 
@@ -145,7 +147,9 @@ def test_the_filter_composes_with_vmap_and_both_modes_of_differentiation(untrain
 
 def test_covariances_hold_over_a_million_steps(untrained):
     # One sharp channel leaves the other direction unseen, so the covariance is nearly singular.
-    model = untrained(pdanse.Sensor(lambda x: x[0] + x[1] ** 3 / 10, 2, 1e-5), 1, filter_particles=8)
+    model = untrained(
+        pdanse.Sensor(lambda x: x[0] + x[1] ** 3 / 10, 2, 1e-5), 1, filter_particles=8
+    )
     y = np.sin(np.arange(1_000_000) / 50)[:, None]
     cov = np.asarray(pdanse.filter(KEY, model, y).cov, float)
     assert np.isfinite(cov).all()

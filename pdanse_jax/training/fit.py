@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from .. import probes, sharding, tensor_file
 from ..diagnostics import FilterWarning, diagnose
+from ..linalg import UNROLL_LIMIT
 from ..method import Method, sized
 from ..model import Design, Model
 from ..prior import initial_params
@@ -117,7 +118,9 @@ def fit(
         )
 
     def sample(index: int) -> Batch:
-        batch = windows.sample(np.random.default_rng([*seed, index]), data, training, method, length)
+        batch = windows.sample(
+            np.random.default_rng([*seed, index]), data, training, method, length
+        )
         step = index * -(-length // (method.truncation or length))
         return as_given(windows.with_label_warmup(batch, method, step))
 
@@ -130,7 +133,9 @@ def fit(
         optimizer=default_optimizer(method) if optimizer is None else optimizer,
         mesh=sharding.batch_mesh(mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
         checkpoint=checkpoint,
-        fingerprint="" if checkpoint is None else checkpoints.fingerprint(seed, model, data, state_range),
+        fingerprint=""
+        if checkpoint is None
+        else checkpoints.fingerprint(seed, model, data, state_range),
         progress=progress,
     )
     if not interrupted:
@@ -183,11 +188,15 @@ def _scheduled(model: Model, num_windows: int, length: int) -> Method:
         return method
     if method.schedule == "paper":
         return replace(method, steps=_PAPER_EPOCHS * -(-num_windows // method.batch_size))
+    if method.truncation is None:  # a step over whole windows does the work of several
+        return replace(method, steps=1200 if model.sensor.state_dim <= UNROLL_LIMIT else 3000)
     # Cheaper steps buy more of them, unless the data would be seen too many times over.
     cost = model.sensor.state_dim + len(model.scaling.y_scale) / 32
     affordable = np.clip(20_000 / cost, 3000, 10_000)
     per_pass = num_windows * length / (method.batch_size * min(method.truncation or length, length))
-    return replace(method, steps=int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2)))
+    return replace(
+        method, steps=int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2))
+    )
 
 
 def _warn_of_settings(model: Model) -> None:

@@ -5,6 +5,8 @@ weight's gradient become one large product each, where automatic differentiation
 a small one at each step. Only `fit` comes here, so the filter and the losses keep forward mode.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -47,7 +49,7 @@ def _forward(kernel: Array, bias: Array, hidden: Array, projected: Array) -> tup
 def _backward(saved: _Saved, d_outputs: Array) -> tuple[Array, Array, Array, Array]:
     kernel, history = saved
 
-    def step(d_hidden: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def step(d_hidden: Array, now: tuple[Array, ...]) -> tuple[Array, Any]:
         d_output, before, reset, keep, candidate, recalled = now
         d_hidden = d_hidden + d_output
         d_candidate = d_hidden * (1 - keep) * (1 - candidate**2)

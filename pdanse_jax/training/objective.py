@@ -1,6 +1,5 @@
 """The training loss over a batch of windows. Arrays are (T, ..., B)."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,19 +9,20 @@ import numpy as np
 from jax import Array
 
 from .. import bounds, linalg, recursion
-from .. import prior as priors
 from ..gaussian import Gaussian
 from ..likelihood import channel_variances, observe
 from ..method import Method
 from ..model import Model
 from ..networks import GAIN
 from ..recursion import Memory, Row
-from ..update import is_diagonal, prior_factor, to_states, variances
 from ..sensor import wrap
+from ..update import prior_factor, to_states, variances
 from .derivatives import differentiable
 from .open_loop import unroll
 
 _LOST = 20.0  # nats below the likelihood's peak, besides one for each channel
+_USUAL_RANGE = 2.0  # standard deviations about the state's centre
+_STRAY, _DIVERGENCE, _UNEXPLAINED = 100.0, 3.0, 10.0  # the weights of the three anchoring penalties
 
 
 class Batch(NamedTuple):
@@ -81,8 +81,8 @@ def weighted_loss(
         evidence = jax.vmap(partial(_softened, model))(batch.rows, evidence)
     score = jnp.zeros_like(evidence) if method.supervised_only else evidence
     if batch.states is not None:
-        angles = model.sensor.state_angles
-        density = jax.vmap(lambda *step: bounds.log_density(*step, angles))(prior, batch.states)
+        at_label = partial(bounds.log_density, angles=model.sensor.state_angles)
+        density = jax.vmap(at_label)(prior, batch.states)
         score = (
             jnp.where(jnp.isfinite(batch.states).all(1), 0, score) + method.label_weight * density
         )
@@ -95,18 +95,13 @@ def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
     Left alone, a component that the sensor barely sees drifts off, or serves the network as
     memory, and is then reported with false confidence.
     """
-    X = priors.X
     scaling = model.scaling
     centre, scale = scaling.state_centre[:, None], scaling.state_scale[:, None]
     away = wrap(prior.mean - centre, model.sensor.state_angles, axis=0) / scale
     ratio = variances(prior) / scale**2
-    # Its variance given the other components, so that a made-up correlation costs as well.
-    own = ratio
-    if not is_diagonal(prior):
-        own = 1 / linalg.total(linalg.cholesky(prior.cov)[1] ** 2, 0) / scale**2
-    stray = jnp.maximum(jnp.abs(away) - X("WALL", 2), 0) ** 2 / 2
-    divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(own)) / 2
-    return jnp.sum(X("WW", 100) * stray + X("KL", 3) * divergence + X("VQ", 10) * unexplained, 0)
+    stray = jnp.maximum(jnp.abs(away) - _USUAL_RANGE, 0) ** 2 / 2
+    divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)) / 2
+    return jnp.sum(_STRAY * stray + _DIVERGENCE * divergence + _UNEXPLAINED * unexplained, 0)
 
 
 def _softened(model: Model, row: Row, evidence: Array) -> Array:
@@ -134,9 +129,6 @@ def _measured(
     likelihood = observe(fixed_model.sensor, row.y, row.noise_var, row.context)
     update, surprised = recursion.measure(fixed_model, fixed_prior, likelihood, draws, may_recover)
     posterior, evidence = differentiable(prior, update)
-    fixed = jax.lax.stop_gradient(evidence)
-    lost = surprised.reshape(-1, len(fixed)).any(0)
-    evidence = fixed + jnp.where(lost, priors.X("LW", 1), 1) * (evidence - fixed)
     if model.design.learned_noise:
         evidence = evidence + _noise_derivative(model, row, Gaussian(update.mean, update.cov))
     return posterior, evidence, surprised

@@ -22,7 +22,7 @@ def unroll(
 ) -> tuple[Memory, Gaussian, Array]:
     """The memory after `rows`, and what `recursion.predict` gives at each of them: (T, ..., B)."""
 
-    def read(memory: Memory, y: Array) -> tuple[Memory, tuple[Array, Array]]:
+    def read(memory: Memory, y: Array) -> tuple[Memory, Any]:
         return recursion.absorb(model, memory, y, None), (memory.features, memory.gap)
 
     y = rows.y if hidden is None else jnp.where(hidden[:, None], jnp.nan, rows.y)
@@ -34,7 +34,8 @@ def unroll(
 
 
 def _run_network(model: Model, hidden: tuple[Array, ...], features: Array) -> tuple[Any, Array]:
-    network, weights = priors.network(model), {"params": model.params["network"]}
+    network: Any = priors.network(model)
+    weights = {"params": model.params["network"]}
     if network.cell != "gru":
         return jax.lax.scan(lambda *step: network.apply(weights, *step), hidden, features)
     values, updated = features.mT, []
@@ -43,5 +44,5 @@ def _run_network(model: Model, hidden: tuple[Array, ...], features: Array) -> tu
         values = gru_layer.outputs(layer, state.T, values)
         updated.append(values[-1].T)
     length, batch_size, size = values.shape
-    outputs: Any = network.apply(weights, values.reshape(-1, size).T, None, method="head")
+    outputs = network.apply(weights, values.reshape(-1, size).T, None, method="head")
     return tuple(updated), jnp.swapaxes(outputs.reshape(-1, length, batch_size), 0, 1)

@@ -1,6 +1,5 @@
 """Bring the arguments of `fit` into one checked set of host arrays."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -36,12 +35,18 @@ def _flattened(sensor: Sensor, rows: Row, states: Any, needs_noise: bool) -> Rec
     rows = jax.device_get(arguments.checked_rows(sensor, rows, min_ndim=2, needs_noise=needs_noise))
     leading, dtype = rows.y.shape[:-1], jnp.result_type(float)
     shape = (*leading, sensor.state_dim)
-    states = np.full(shape, np.nan) if states is None else np.asarray(arguments.numbers("states", states))
+    states = (
+        np.full(shape, np.nan)
+        if states is None
+        else np.asarray(arguments.numbers("states", states))
+    )
     if states.shape != shape:
         raise ValueError(f"states has shape {states.shape}, but y and the sensor call for {shape}")
     if rows.noise_var is not None:
         # One column serves while the channels share a variance.
-        rows = rows._replace(noise_var=np.broadcast_to(rows.noise_var, (*leading, rows.noise_var.shape[-1])))
+        rows = rows._replace(
+            noise_var=np.broadcast_to(rows.noise_var, (*leading, rows.noise_var.shape[-1]))
+        )
     if rows.inputs is not None:
         rows = rows._replace(inputs=rows.inputs.astype(float))
 
@@ -49,7 +54,9 @@ def _flattened(sensor: Sensor, rows: Row, states: Any, needs_noise: bool) -> Rec
         with np.errstate(over="ignore"):  # what overflows is then rejected as infinite
             return part.reshape(-1, *part.shape[len(leading) :]).astype(jnp.result_type(part))
 
-    rows, states = jax.tree.map(flatten, (rows._replace(y=rows.y.astype(float)), states.astype(dtype)))
+    rows, states = jax.tree.map(
+        flatten, (rows._replace(y=rows.y.astype(float)), states.astype(dtype))
+    )
     return Recordings(rows, states, np.full(int(np.prod(leading[:-1])), leading[-1]))
 
 

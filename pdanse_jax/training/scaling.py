@@ -11,12 +11,12 @@ from ..arguments import check_measurement_precision, check_precision
 from ..likelihood import observe
 from ..model import Scaling
 from ..sensor import Sensor
-from .windows import LONGEST_HIDDEN_RUN, Recordings
 from .state_search import search_states
+from .windows import LONGEST_HIDDEN_RUN, Recordings
 
 _SAMPLE = 20_000
 _ENOUGH_LABELS = 100
-_FAINT = float(__import__("os").environ.get("FAINT", 0.02))  # the share of a component's variance that one measurement explains
+_FAINT = 0.04  # the share of a component's variance that one measurement explains
 
 
 def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ def _state_scaling(
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0
     found_scale = np.where(unseen, np.where(scale > 0, scale, fallback), found_scale)
-    print(explained); obscurity = np.where(np.isfinite(labels).any(0), 0, np.exp(-((explained / _FAINT) ** 2)))
+    obscurity = np.where(np.isfinite(labels).any(0), 0, np.exp(-((explained / _FAINT) ** 4)))
     return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), obscurity
 
 

@@ -45,7 +45,9 @@ def search_states(
         starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
         misfit = np.concatenate([_misfit(likelihood, part[None]) for part in starts])
         smallest = np.argmax(misfit <= misfit.min(0) + _TIE, axis=0)
-        states, misfit, matters = _descend(likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T)
+        states, misfit, matters = _descend(
+            likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T
+        )
         good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
         low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
     if not matters.any() or np.median(misfit) > 1e29:
@@ -61,7 +63,12 @@ def search_states(
         scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
     explained = np.ones(size)
     if size <= UNROLL_LIMIT:
-        many = _sampled(rng, sensor, rows, int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)))
+        many = _sampled(
+            rng,
+            sensor,
+            rows,
+            int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)),
+        )
         centre, scale, explained = _deconvolve(rng, many, centre, scale)
     return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
@@ -90,7 +97,8 @@ class _Fit(NamedTuple):
 def _fit_of(likelihood: Likelihood, points: Array) -> _Fit:
     batch_size = likelihood.y.shape[-1]
     misfit = jax.lax.map(
-        lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0], points
+        lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0],
+        points,
     )
     least = misfit.min(0)
     weights = jnp.exp((least - misfit) / 2)
@@ -112,7 +120,9 @@ def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
     predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
     axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
     straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))
-    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(jax.vmap(tangent)(axes))
+    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(
+        jax.vmap(tangent)(axes)
+    )
 
 
 def _starting_points(
@@ -125,13 +135,18 @@ def _starting_points(
     return points[best, :, np.arange(len(best))].T
 
 
-def _descend(likelihood: Likelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _descend(
+    likelihood: Likelihood, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
     misfit = np.asarray(_misfit(likelihood, states[None]))[0]
     damping, eye = np.ones_like(misfit, float), np.eye(len(states))
     matters = np.zeros(len(states), bool)
     for _ in range(60):
-        residual, slope = (np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0) for a in _linearise(likelihood, states))
+        residual, slope = (
+            np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0)
+            for a in _linearise(likelihood, states)
+        )
         slope = slope.transpose(2, 0, 1)
         norm = np.linalg.norm(slope, axis=2)
         matters |= (norm > 0).any(0)

@@ -35,10 +35,16 @@ def default_optimizer(method: Method) -> optax.GradientTransformation:
     assert method.steps is not None
     if method.schedule == "paper":
         period = max(method.steps // 6, 1)
-        return optax.adam(optax.exponential_decay(method.learning_rate, period, 0.8, staircase=True))
+        return optax.adam(
+            optax.exponential_decay(method.learning_rate, period, 0.8, staircase=True)
+        )
     warm_up = method.steps // 20
     rate = optax.warmup_cosine_decay_schedule(
-        method.learning_rate / 20, method.learning_rate, warm_up, method.steps, method.learning_rate / 100
+        method.learning_rate / 20,
+        method.learning_rate,
+        warm_up,
+        method.steps,
+        method.learning_rate / 100,
     )
     return optax.chain(
         optax.clip_by_global_norm(1.0),
@@ -68,17 +74,19 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
     def on_device(
         state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
     ) -> tuple[TrainState, Array]:
-        method = model.method
-        assert method.steps is not None and method.num_particles is not None
+        method, num_particles = model.method, model.method.num_particles
+        assert method.steps is not None and num_particles is not None
         _, pieces, length, batch_size = batches.weight.shape
         key = jax.random.wrap_key_data(key_data)
         memory_span = max(method.averaging * method.steps, 1)
 
-        def step(i: Array, carry: tuple[TrainState, Memory, Array]) -> tuple[TrainState, Memory, Array]:
+        def step(
+            i: Array, carry: tuple[TrainState, Memory, Array]
+        ) -> tuple[TrainState, Memory, Array]:
             state, memory, loss_sum = carry
             batch = jax.tree.map(lambda part: part[i // pieces, i % pieces], batches)
             draws = recursion.draws_at(
-                jax.random.fold_in(key, state.step), jnp.arange(length), model, method.num_particles
+                jax.random.fold_in(key, state.step), jnp.arange(length), model, num_particles
             )
 
             value, memory, gradient = _in_parts(
@@ -87,7 +95,9 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
                 _CPU_WINDOWS if on_cpu and objective.is_open_loop(method) else batch_size,
             )
             value, gradient = jax.lax.psum((value, gradient), sharding.AXIS)
-            finite = jnp.isfinite(value + sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
+            finite = jnp.isfinite(
+                value + sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient))
+            )
             updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
             params = _choose(finite, optax.apply_updates(state.params, updates), state.params)
             share = 1 / jnp.minimum(memory_span, 1 + state.step / 10)
@@ -102,11 +112,15 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
             return state, memory, loss_sum + jnp.where(finite, value, 0)
 
         blank = recursion.blank_memory(replace(model, params=state.params), batch_size)
-        end, _, loss_sum = jax.lax.fori_loop(0, count, step, (state, blank, jnp.zeros((), batches.weight.dtype)))
+        end, _, loss_sum = jax.lax.fori_loop(
+            0, count, step, (state, blank, jnp.zeros((), batches.weight.dtype))
+        )
         return end, loss_sum / (count - (end.skipped - state.skipped))
 
     @jax.jit
-    def dispatch(state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array) -> Any:
+    def dispatch(
+        state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
+    ) -> Any:
         whole = PartitionSpec()
         specs = (whole, whole, sharding.split_last(batches), whole, whole)
         run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)

@@ -67,7 +67,9 @@ def split(
     training, validation = tile(starts, cuts), tile(cuts, ends)
     if len(validation.start) == 0:
         validation = training
-    return training, validation.take(np.sort(rng.permutation(len(validation.start))[:_MOST_VALIDATION_WINDOWS]))
+    return training, validation.take(
+        np.sort(rng.permutation(len(validation.start))[:_MOST_VALIDATION_WINDOWS])
+    )
 
 
 def gather(data: Recordings, windows: Windows, length: int) -> Batch:
