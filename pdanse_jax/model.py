@@ -18,6 +18,7 @@ class Scaling(NamedTuple):
     state_centre: Any  # (m,)
     state_scale: Any  # (m,)
     state_obscurity: Any  # (m,): 1 where neither labels nor measurements say much, else 0
+    state_clarity: Any  # (m,): 1 where there are no labels but measurements say it all, else 0
     input_centre: Any  # (k,)
     input_scale: Any  # (k,)
     longest_gap: Any  # (): the network has not learned to predict further ahead than this

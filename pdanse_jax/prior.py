@@ -15,6 +15,7 @@ from .sensor import wrap
 from .update import variances
 
 _FEATURE_LIMIT = 8.0  # standard deviations; the network has seen nothing beyond
+_FEW_CHANNELS = 6
 _WIDEST = 2.0  # a prior's deviation, in units of the state's usual spread
 _NARROWEST = 1e-6
 # The share of each variance that is uncorrelated with the other components. The gain of a nearly
@@ -54,7 +55,13 @@ def feature_size(model: Model) -> int:
     sensor = model.sensor
     if not model.method.feedback:
         return 2 * len(model.scaling.y_scale) + len(sensor.angles)
-    return 4 * sensor.state_dim + len(sensor.state_angles) + 1
+    return 4 * sensor.state_dim + len(sensor.state_angles) + 1 + _measured_size(model)
+
+
+def _measured_size(model: Model) -> int:
+    """A Gaussian posterior loses part of what y said, so a few channels are also read directly."""
+    channels = len(model.scaling.y_scale)
+    return channels + len(model.sensor.angles) if channels <= _FEW_CHANNELS else 0
 
 
 def measurement_features(model: Model, y: Array, previous: Array) -> Array:
@@ -65,9 +72,12 @@ def measurement_features(model: Model, y: Array, previous: Array) -> Array:
     return jnp.concatenate([jnp.where(fresh, values, previous[: len(values)]), ~seen])
 
 
-def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, seen: Array) -> Array:
+def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, y: Array) -> Array:
     """Where the state is, how well that is known, and what the last measurement changed."""
     scaling, angles = model.scaling, model.sensor.state_angles
+    seen, measured = jnp.isfinite(y), []
+    if size := _measured_size(model):
+        measured = [measurement_features(model, y, jnp.zeros((size, y.shape[1]), y.dtype))[:size]]
     before, after = variances(prior), variances(posterior)
     shift = wrap(posterior.mean - prior.mean, angles, axis=0) * jax.lax.rsqrt(before)
     return jnp.concatenate(
@@ -77,6 +87,7 @@ def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, seen:
             jnp.log(after / scaling.state_scale[:, None] ** 2 + _NARROWEST**2) / 4 + 1,
             2 * before / (before + after) - 1,
             1 - seen.mean(0, keepdims=True, dtype=shift.dtype),
+            *measured,
         ]
     )
 

@@ -100,7 +100,7 @@ def absorb(
     prior, posterior = beliefs
     if is_diagonal(prior) and not is_diagonal(posterior):
         posterior = Gaussian(posterior.mean, linalg.diagonal(posterior.cov))
-    features = priors.posterior_features(model, prior, posterior, seen)
+    features = priors.posterior_features(model, prior, posterior, y)
     return memory._replace(features=features, posterior=posterior)
 
 

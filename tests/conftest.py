@@ -32,6 +32,7 @@ def untrained():
             state_centre=np.linspace(0.5, -0.5, size),
             state_scale=np.linspace(1, 2, size),
             state_obscurity=np.zeros(size),
+            state_clarity=np.zeros(size),
             input_centre=np.zeros(inputs),
             input_scale=np.ones(inputs),
             longest_gap=25,

@@ -21,8 +21,8 @@ from .derivatives import differentiable
 from .open_loop import unroll
 
 _LOST = 20.0  # nats below the likelihood's peak, besides one for each channel
-_USUAL_RANGE = 2.0  # standard deviations about the state's centre
-_STRAY, _DIVERGENCE, _UNEXPLAINED = 100.0, 3.0, 10.0  # the weights of the three anchoring penalties
+_USUAL_RANGE = 3.0  # standard deviations about the state's centre
+_STRAY, _DIVERGENCE, _DOUBT, _UNEXPLAINED = 100.0, 3.0, 10.0, 10.0  # the anchoring penalties
 
 
 class Batch(NamedTuple):
@@ -90,7 +90,7 @@ def weighted_loss(
 
 
 def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
-    """Three penalties that settle what the measurements leave open.
+    """Penalties that settle what the measurements leave open.
 
     Left alone, a component that the sensor barely sees drifts off, or serves the network as
     memory, and is then reported with false confidence.
@@ -101,7 +101,11 @@ def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
     ratio = variances(prior) / scale**2
     stray = jnp.maximum(jnp.abs(away) - _USUAL_RANGE, 0) ** 2 / 2
     divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)) / 2
-    return jnp.sum(_STRAY * stray + _DIVERGENCE * divergence + _UNEXPLAINED * unexplained, 0)
+    # When a sensor that usually sees a component goes blind, nothing else holds its mean.
+    doubt = scaling.state_clarity[:, None] * jax.lax.stop_gradient(jnp.minimum(ratio, 1)) * away**2
+    return jnp.sum(
+        _STRAY * stray + _DIVERGENCE * divergence + _DOUBT * doubt + _UNEXPLAINED * unexplained, 0
+    )
 
 
 def _softened(model: Model, row: Row, evidence: Array) -> Array:

@@ -16,7 +16,7 @@ from .windows import LONGEST_HIDDEN_RUN, Recordings
 
 _SAMPLE = 20_000
 _ENOUGH_LABELS = 100
-_FAINT = 0.04  # the share of a component's variance that one measurement explains
+_FAINT = 0.022  # the share of a component's variance that one measurement explains
 
 
 def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +60,7 @@ def find_scaling(
     # An input that is constant but for rounding must not have that rounding magnified.
     input_scale = np.maximum(input_scale, 1e-3 * np.abs(input_centre))
 
-    centre, scale, obscurity = _state_scaling(rng, sensor, data, state_range)
+    centre, scale, explained = _state_scaling(rng, sensor, data, state_range)
     check_precision("the state", centre, scale / 200, rows.y.dtype)
 
     seen_at = np.flatnonzero(np.isfinite(rows.y).any(1))
@@ -72,7 +72,8 @@ def find_scaling(
         y_limit,
         centre,
         scale,
-        obscurity,
+        np.nan_to_num(np.exp(-((explained / _FAINT) ** 4))),
+        np.nan_to_num(explained**4),
         input_centre,
         np.where(input_scale > 0, input_scale, 1),
         longest_gap,
@@ -86,7 +87,11 @@ def find_scaling(
 def _state_scaling(
     rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the stated range, or else from the labels, or else from the measurements through h."""
+    """From the stated range, or else from the labels, or else from the measurements through h.
+
+    The third result is the share of each variance that one measurement explains. It is NaN where
+    a range or labels are given.
+    """
     size = sensor.state_dim
     if state_range is not None:
         try:
@@ -97,20 +102,20 @@ def _state_scaling(
             ) from error
         if not (np.isfinite(high - low).all() and (high > low).all()):
             raise ValueError("state_range must be finite, with each low below its high")
-        return (low + high) / 2, (high - low) / 4, np.zeros(size)
+        return (low + high) / 2, (high - low) / 4, np.full(size, np.nan)
     labels = np.full((1, size), np.nan) if data.states is None else data.states
     centre, scale = centre_and_scale(labels, sensor.state_angles)
     # Labels from one short stretch say little about where the state goes.
     trusted = (np.isfinite(labels).sum(0) >= _ENOUGH_LABELS) & (scale > 0)
     if trusted.all():
-        return centre, scale, np.zeros(size)
+        return centre, scale, np.full(size, np.nan)
     found_centre, found_scale, explained = search_states(rng, sensor, data.rows, centre)
     unseen = np.isnan(found_scale)
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0
     found_scale = np.where(unseen, np.where(scale > 0, scale, fallback), found_scale)
-    obscurity = np.where(np.isfinite(labels).any(0), 0, np.exp(-((explained / _FAINT) ** 4)))
-    return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), obscurity
+    explained = np.where(np.isfinite(labels).any(0), np.nan, np.minimum(explained, 1))
+    return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), explained
 
 
 def acts_by_component(

@@ -1,11 +1,8 @@
 """Where the state lives, judged from unlabelled measurements with no hint of its units.
 
 A sample of the measurements is inverted through h, from starting points at every scale. That
-overstates the spread, as it explains the noise too, so expectation-maximisation then fits one
-Gaussian that generates the sample through h and the noise.
+explains the noise too, so for a small state the result is then deconvolved.
 """
-
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +14,11 @@ from ..likelihood import Likelihood, observe
 from ..linalg import UNROLL_LIMIT
 from ..recursion import Row
 from ..sensor import Sensor
+from .deconvolution import deconvolve
 
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
-_FEWEST_POINTS = 5
-_POINTS = 256
 _SCALES = np.logspace(-6, 7, 27)
-_EM_STEPS = 20
-_SLOW = 0.3
 _TIE = 4.0  # a difference in chi-squared that noise alone could make
 
 
@@ -69,7 +63,7 @@ def search_states(
             rows,
             int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)),
         )
-        centre, scale, explained = _deconvolve(rng, many, centre, scale)
+        centre, scale, explained = deconvolve(rng, many, centre, scale)
     return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
 
@@ -82,36 +76,6 @@ def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) ->
 @jax.jit
 def _misfit(likelihood: Likelihood, states: Array) -> Array:
     return likelihood.misfit(states)
-
-
-class _Fit(NamedTuple):
-    """How well equally likely points explain the measurements."""
-
-    weights: Any  # (P,) each point's mean posterior weight
-    sample_size: Any  # the median number of points that carry a measurement
-    explained: Any  # (m,) the share of their variance that one measurement explains
-    log_likelihood: Any
-
-
-@jax.jit
-def _fit_of(likelihood: Likelihood, points: Array) -> _Fit:
-    batch_size = likelihood.y.shape[-1]
-    misfit = jax.lax.map(
-        lambda point: likelihood.misfit(jnp.tile(point[None, :, None], (1, 1, batch_size)))[0],
-        points,
-    )
-    least = misfit.min(0)
-    weights = jnp.exp((least - misfit) / 2)
-    mass = weights.sum(0)
-    weights = weights / mass
-    means = jnp.matmul((points - points.mean(0)).T, weights, precision="highest")
-    return _Fit(
-        weights.mean(1),
-        jnp.median(1 / jnp.sum(weights**2, axis=0)),
-        means.var(1) / points.var(0),
-        # An outlier must not decide a comparison by itself.
-        jnp.maximum(jnp.log(mass) - least / 2, -jnp.median(least) / 2 - 20).sum(),
-    )
 
 
 @jax.jit
@@ -161,33 +125,3 @@ def _descend(
         states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
         damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
     return states, misfit, matters
-
-
-def _deconvolve(
-    rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    half = rng.standard_normal((_POINTS // 2, len(centre)))
-    draws = np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
-    widest = 2 * scale
-
-    def fit_at(centre: np.ndarray, scale: np.ndarray) -> _Fit:
-        return jax.device_get(_fit_of(likelihood, centre + scale * draws))
-
-    fit = fit_at(centre, scale)
-    if fit.sample_size < _FEWEST_POINTS:
-        # The noise is too small to have mattered, and the points too few to resolve it.
-        return centre, scale, np.ones_like(scale)
-    for _ in range(_EM_STEPS):
-        mean = fit.weights @ draws
-        centre, scale = centre + scale * mean, scale * np.sqrt(fit.weights @ (draws - mean) ** 2)
-        scale = np.clip(scale, widest / 20, widest)
-        fit = fit_at(centre, scale)
-    # EM crawls on a component that the noise all but hides, so that one is narrowed directly.
-    for i in np.flatnonzero(fit.explained < _SLOW):
-        for _ in range(8):
-            narrower = np.where(np.arange(len(scale)) == i, 0.88 * scale, scale)
-            trial = fit_at(centre, narrower)
-            if not trial.log_likelihood > fit.log_likelihood + 0.5:
-                break
-            scale, fit = narrower, trial
-    return centre, scale, fit.explained

@@ -50,9 +50,9 @@ def test_the_default_method_nears_the_kalman_filter_and_learns_the_noise():
         context=list(base),
         learn_noise=True,
         method=pdanse.Method(hidden_size=8, head_size=16),
-        steps=800,
+        steps=2000,
     )
-    assert result.history.step[-1] == 800 and not result.history.skipped.any()
+    assert result.history.step[-1] == 2000 and not result.history.skipped.any()
     assert_allclose(result.model.sensor.noise_var, 0.25, rtol=0.15)
 
     states, y, inputs, base = driven(9, 3000)
