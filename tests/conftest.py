@@ -14,6 +14,13 @@ from pdanse_jax.method import sized
 from pdanse_jax.model import Design, Scaling
 from pdanse_jax.prior import initial_params
 
+# Compiling is most of the suite's time. These flags shorten it, and the second exists only in
+# older versions. Processes that the tests start inherit them.
+QUICK_COMPILING = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

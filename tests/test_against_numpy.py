@@ -73,7 +73,7 @@ def test_the_default_filter_is_a_kalman_filter_for_a_linear_sensor(untrained):
     centre, scale = model.scaling.state_centre, model.scaling.state_scale
     mean = centre + scale * 10 * params["start"]
     cov = np.diag(scale**2 * np.exp(20 * params["start_width"]))
-    hidden, features = np.zeros(8), np.zeros(9)
+    hidden, features = np.zeros(8), np.zeros(12)
     for t in range(12):
         hidden, _ = gru(weights["layers_0"], hidden, features)
         gate, value = np.split(dense(weights["shared"], np.r_[hidden, features]), 2)
@@ -83,6 +83,7 @@ def test_the_default_filter_is_a_kalman_filter_for_a_linear_sensor(untrained):
         noise = np.diag(deviations) @ [[1, 0], [output[4], 1]]
         transition = np.diag(scale) @ (np.eye(2) + 0.3 * output[5:].reshape(2, 2)) / scale
         prior_cov = transition @ cov @ transition.T + noise @ noise.T
+        prior_cov = 0.99 * prior_cov + 0.01 * np.diag(np.diag(prior_cov))
         innovation_cov = MATRIX @ prior_cov @ MATRIX.T + 1.5 * np.eye(3)
         gain = prior_cov @ MATRIX.T @ np.linalg.inv(innovation_cov)
         mean = prior_mean + gain @ (y[t] - MATRIX @ prior_mean)
@@ -101,4 +102,5 @@ def test_the_default_filter_is_a_kalman_filter_for_a_linear_sensor(untrained):
             np.log(after / scale**2) / 4 + 1,
             (before - after) / (before + after),
             0,
+            (y[t] - model.scaling.y_centre) / model.scaling.y_scale,
         ]

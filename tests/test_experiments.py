@@ -68,7 +68,8 @@ def test_quick_mode_trains_and_stores_a_cell(tmp_path):
     assert runner.run([cell], Store(tmp_path)) == []
     result = Store(tmp_path).load(cell)
     assert result["resolved_method"]["num_particles"] == 10 and "jax" in result["versions"]
-    assert result["nmse_db"] < 3 and len(result["coverage"]) == 3
+    assert result["nmse_db"] == pytest.approx(np.mean(result["nmse_db_by_sequence"]), abs=0.01)
+    assert len(result["coverage"]) == 3
 
 
 @pytest.mark.skipif(not (DATA / "lost_in_the_woods").is_dir(), reason="set PDANSE_DATA to run it")

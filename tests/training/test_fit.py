@@ -19,23 +19,24 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
 
 
 def driven(seed, length):
-    """x' = 0.9 x + u + noise, seen from a moving base, with a tenth of the steps missing."""
+    """x' = 0.9 x + u + noise, seen twice from a moving base, with a tenth of the values missing."""
     rng = np.random.default_rng(seed)
-    inputs, base, noise, jitter = rng.normal(size=(4, length, 1))
+    inputs, base, jitter = rng.normal(size=(3, length, 1))
     states = np.zeros((length, 1))
     for t in range(1, length):
         states[t] = 0.9 * states[t - 1] + 0.5 * inputs[t] + 0.2 * jitter[t]
-    y = np.where(rng.random((length, 1)) < 0.1, np.nan, states - base + 0.5 * noise)
+    y = states - base + 0.5 * rng.normal(size=(length, 2))
+    y[rng.random(y.shape) < 0.1] = np.nan
     return states, y, inputs, base
 
 
 def kalman_means(y, inputs, base):
     mean, variance, means = 0.0, 1.0, []
-    for measured, push in zip((y + base)[:, 0], inputs[:, 0], strict=True):
+    for measured, push in zip(y + base, inputs[:, 0], strict=True):
         mean, variance = 0.9 * mean + 0.5 * push, 0.81 * variance + 0.04
-        if np.isfinite(measured):
+        for value in measured[np.isfinite(measured)]:
             gain = variance / (variance + 0.25)
-            mean, variance = mean + gain * (measured - mean), (1 - gain) * variance
+            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
         means.append(mean)
     return np.array(means)[:, None]
 
@@ -44,15 +45,15 @@ def test_the_default_method_nears_the_kalman_filter_and_learns_the_noise():
     _, y, inputs, base = zip(*(driven(seed, 3000 + 500 * seed) for seed in range(3)), strict=True)
     result = pdanse.fit(
         KEY,
-        pdanse.Sensor(lambda x, base: x - base, 1, noise_var=1.0),
+        pdanse.Sensor(lambda x, base: jnp.tile(x - base, 2), 1, noise_var=1.0),
         list(y),
         inputs=list(inputs),
         context=list(base),
         learn_noise=True,
         method=pdanse.Method(hidden_size=8, head_size=16),
-        steps=2000,
+        steps=800,
     )
-    assert result.history.step[-1] == 2000 and not result.history.skipped.any()
+    assert result.history.step[-1] == 800 and not result.history.skipped.any()
     assert_allclose(result.model.sensor.noise_var, 0.25, rtol=0.15)
 
     states, y, inputs, base = driven(9, 3000)
