@@ -14,7 +14,7 @@ from scipy import special
 from . import metrics
 from .arguments import checked_rows, is_ragged, split_rows
 from .gaussian import Estimate, Gaussian
-from .likelihood import channel_variances
+from .likelihood import channel_variances, student_scale
 from .recursion import Row
 from .sensor import Sensor
 
@@ -230,7 +230,7 @@ def _normal_scores(sensor: Sensor, scaled: np.ndarray) -> np.ndarray:
     """Map Student's t onto the standard normal, so that expected outliers count for little."""
     if sensor.dof is None:
         return scaled
-    tail = np.maximum(special.stdtr(sensor.dof, -np.abs(scaled)), 1e-300)
+    tail = np.maximum(special.stdtr(sensor.dof, -np.abs(scaled) / student_scale(sensor.dof)), 1e-300)
     return -np.sign(scaled) * special.ndtri(tail)
 
 

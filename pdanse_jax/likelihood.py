@@ -102,9 +102,20 @@ def observe(
     if (dof := sensor.dof) is None:
         constant = -math.log(2 * math.pi) / 2
     else:
+        whitener = whitener / student_scale(dof)
         constant = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
+        constant -= math.log(student_scale(dof))
     log_peak = jnp.where(seen, log_precision + constant, 0)
     return Likelihood(sensor, jnp.where(seen, y, 0), seen, whitener, log_peak, context)
+
+
+def student_scale(dof: float) -> float:
+    """Close to the scale at which Student's t best fits standard normal noise.
+
+    A scale of one would overstate the noise between outliers, and training would make up for that
+    by narrowing the prior.
+    """
+    return math.sqrt(dof / (dof + 2))
 
 
 def channel_variances(sensor: Sensor) -> Array:

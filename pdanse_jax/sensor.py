@@ -25,8 +25,9 @@ class Sensor:
         noise_cov: a full (n, n) noise covariance, in place of `noise_var`.
         angles: channels of the measurement, in radians, whose residuals wrap at ±π.
         state_angles: components of the state, in radians, that wrap at ±π.
-        dof: if given, each channel's noise is Student's t with this many degrees of freedom and
-            squared scale `noise_var`, which tolerates outliers. 4 is a good start.
+        dof: if given, each channel's noise is Student's t with this many degrees of freedom, which
+            tolerates outliers. 4 is a good start. `noise_var` is then the variance of the ordinary
+            measurements, and the squared scale is `noise_var * dof / (dof + 2)`.
     """
 
     h: Callable[..., Array]

@@ -72,7 +72,7 @@ def test_angles_average_across_the_cut(name):
 def test_heavy_tails_and_a_non_finite_sensor_match_quadrature():
     estimate = FILTERS["particle"](KEY, STILL, Sensor(jnp.log, 1, 0.25, dof=3), np.array([[-2.0]]))
     grid = np.linspace(1e-6, 8, 20_000)
-    density = stats.norm.pdf(grid) * stats.t.pdf(-2.0, 3, np.log(grid), 0.5)
+    density = stats.norm.pdf(grid) * stats.t.pdf(-2.0, 3, np.log(grid), 0.15**0.5)
     assert estimate.mean.item() == pytest.approx(np.average(grid, weights=density), abs=0.01)
     evidence = np.log(np.trapezoid(density, grid))
     assert estimate.log_likelihood.item() == pytest.approx(evidence, abs=0.05)

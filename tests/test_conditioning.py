@@ -89,7 +89,7 @@ def test_a_large_state_has_the_same_closed_form():
     ("sensor", "y", "density"),
     [
         (pdanse.sensors.cubic(1, 0.01), 2.0, lambda x: stats.norm.pdf(2, x**3, 0.1)),
-        (pdanse.Sensor(jnp.sin, 1, 0.04, dof=4), 3.0, lambda x: stats.t.pdf(3, 4, np.sin(x), 0.2)),
+        (pdanse.Sensor(jnp.sin, 1, 0.06, dof=4), 3.0, lambda x: stats.t.pdf(3, 4, np.sin(x), 0.2)),
         (  # not finite below one
             pdanse.Sensor(lambda x: jnp.sqrt(x - 1), 1, 0.25),
             0.3,
