@@ -230,7 +230,9 @@ def _normal_scores(sensor: Sensor, scaled: np.ndarray) -> np.ndarray:
     """Map Student's t onto the standard normal, so that expected outliers count for little."""
     if sensor.dof is None:
         return scaled
-    tail = np.maximum(special.stdtr(sensor.dof, -np.abs(scaled) / student_scale(sensor.dof)), 1e-300)
+    tail = np.maximum(
+        special.stdtr(sensor.dof, -np.abs(scaled) / student_scale(sensor.dof)), 1e-300
+    )
     return -np.sign(scaled) * special.ndtri(tail)
 
 

@@ -11,6 +11,7 @@ _POINTS = 256
 _FEWEST_POINTS = 5
 _EM_STEPS = 20
 _WEAK = 0.5  # the share of a component's variance that one measurement explains
+_TIE = 1.0  # a difference in log-likelihood that noise alone could make
 _FACTORS = 1.1 ** np.arange(-10, 11)
 
 
@@ -57,7 +58,8 @@ def _refitted(
     priors /= priors.sum(1, keepdims=True)
     evidence = priors @ weights + 1e-8  # an outlier must not decide the comparison by itself
     scores = np.log(evidence).sum(1)
-    best = int(np.argmax(scores - 1e-3 * np.abs(np.log(_FACTORS))))  # a tie changes nothing
+    # The widest that the data allow, since too narrow a guess would become false confidence.
+    best = np.flatnonzero(scores > scores.max() - _TIE)[-1]
     means = (priors[best] * offsets) @ weights / evidence[best]
     scale *= _FACTORS[best]
     return scale, means.var() / scale**2

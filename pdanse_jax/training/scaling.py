@@ -72,7 +72,7 @@ def find_scaling(
         y_limit,
         centre,
         scale,
-        np.nan_to_num(np.exp(-((explained / _FAINT) ** 4))),
+        _obscurity(explained),
         np.nan_to_num(explained**4),
         input_centre,
         np.where(input_scale > 0, input_scale, 1),
@@ -82,6 +82,16 @@ def find_scaling(
     if rows.context is None:
         return scaling
     return scaling._replace(context=np.asarray(rows.context[np.isfinite(rows.y).sum(1).argmax()]))
+
+
+def _obscurity(explained: np.ndarray) -> np.ndarray:
+    """One for a component that the network would use as memory rather than estimate.
+
+    It has most use for more memory when the best seen component is seen only half well.
+    """
+    best = np.nan_to_num(explained).max()
+    faint = max(_FAINT, 0.6 * best * (1 - best) ** 2)
+    return np.nan_to_num(np.exp(-((explained / faint) ** 4)))
 
 
 def _state_scaling(

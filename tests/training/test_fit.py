@@ -86,6 +86,17 @@ def test_units_do_not_matter(units, labelled):
     assert np.sqrt(np.mean((found - states)[:, 10:] ** 2)) < 0.1
 
 
+def test_a_component_lost_in_the_noise_is_named():
+    states, noise = np.random.default_rng(0).normal(size=(2, 100, 25, 2))
+
+    def h(x):
+        return x**3 + jnp.array([0, 3]) * x
+
+    y = h(states * [0.1, 2]) + 5 * noise
+    with pytest.warns(pdanse.FilterWarning, match=r"almost nothing about state components \[0\]"):
+        pdanse.fit(KEY, pdanse.Sensor(h, 2, 25.0), y, method=pdanse.Method.named("paper", steps=1))
+
+
 def test_a_gradient_that_is_never_finite_stops_the_run_with_its_likely_cause():
     sensor = pdanse.Sensor(lambda x: x + jnp.sqrt(0 * x), 2, 0.04)
     method = pdanse.Method.named("paper", steps=200, **SMALL)
