@@ -208,9 +208,9 @@ def _warn_of_settings(model: Model) -> None:
             "The paper's loss counts the prior's error as noise, so the learned noise will be too "
             "large. Use the default method to learn it."
         )
-    if (faint := np.flatnonzero(np.asarray(model.scaling.state_obscurity) > 0.5)).size:
+    if faint := scaling.barely_seen(model.scaling):
         messages.append(
-            f"The measurements say almost nothing about state components {faint.tolist()}, so "
+            f"The measurements say almost nothing about state components {faint}, so "
             "without labels they are unidentifiable, and their intervals may be too narrow. Give "
             "the true states for a few sequences, or add a sensor."
         )

@@ -16,7 +16,8 @@ from .windows import LONGEST_HIDDEN_RUN, Recordings
 
 _SAMPLE = 20_000
 _ENOUGH_LABELS = 100
-_FAINT = 0.022  # the share of a component's variance that one measurement explains
+# Shares of a component's variance that one measurement explains.
+_FAINT, _BARELY_SEEN = 0.022, 0.05
 
 
 def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -92,6 +93,13 @@ def _obscurity(explained: np.ndarray) -> np.ndarray:
     best = np.nan_to_num(explained).max()
     faint = max(_FAINT, 0.6 * best * (1 - best) ** 2)
     return np.nan_to_num(np.exp(-((explained / faint) ** 4)))
+
+
+def barely_seen(units: Scaling) -> list[int]:
+    """The unlabelled components that the measurements hardly tell from noise."""
+    explained = np.asarray(units.state_clarity) ** 0.25
+    faint = (explained > 0) & (explained < _BARELY_SEEN)
+    return np.flatnonzero(faint | (np.asarray(units.state_obscurity) > 0.5)).tolist()
 
 
 def _state_scaling(

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from pdanse_jax.recursion import Row
-from pdanse_jax.training import recordings, windows
+from pdanse_jax.training import recordings, scaling, windows
 
 KEY = jax.random.key(0)
 SMALL = {"hidden_size": 8, "head_size": 8, "num_layers": 1, "window": 25}
@@ -93,8 +93,13 @@ def test_a_component_lost_in_the_noise_is_named():
         return x**3 + jnp.array([0, 3]) * x
 
     y = h(states * [0.1, 2]) + 5 * noise
-    with pytest.warns(pdanse.FilterWarning, match=r"almost nothing about state components \[0\]"):
-        pdanse.fit(KEY, pdanse.Sensor(h, 2, 25.0), y, method=pdanse.Method.named("paper", steps=1))
+    sensor = pdanse.Sensor(h, 2, 25.0)
+    data = recordings.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
+    units = scaling.find_scaling(
+        np.random.default_rng(0), sensor, data, np.full(2, 1e4), None, False
+    )
+    assert scaling.barely_seen(units) == [0]
+    assert units.state_scale[1] == pytest.approx(2, rel=0.15)
 
 
 def test_a_gradient_that_is_never_finite_stops_the_run_with_its_likely_cause():
