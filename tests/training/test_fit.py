@@ -95,6 +95,7 @@ def test_a_component_lost_in_the_noise_is_named():
     y = h(states * [0.1, 2]) + 5 * noise
     sensor = pdanse.Sensor(h, 2, 25.0)
     data = recordings.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
+    data = recordings.with_variances(sensor, data)
     units = scaling.find_scaling(
         np.random.default_rng(0), sensor, data, np.full(2, 1e4), None, False
     )
