@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-COLD_START_STEPS = 1000
+COLD_START_STEPS = 200
 PAPER_NMSE_DB = -15.48  # Lorenz-63 through the cubic sensor at 20 dB
 
 

@@ -1,7 +1,6 @@
 """Run a trained model: over whole sequences, one step at a time, or ahead of the data."""
 
 from collections import defaultdict
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from . import arguments, layout, recursion, scanning, sharding
+from . import arguments, layout, recursion, scanning, sharding, single_kernel
 from .gaussian import Estimate
 from .model import Model
 from .recursion import Row
@@ -100,12 +99,11 @@ def step(
         row = Row(*(_as_array(name, part) for name, part in zip(Row._fields, row, strict=True)))
         if noise_var is not None and arguments.is_concrete(row.y) and np.isfinite(row.y).all():
             check_positive(row.noise_var)
-    return _step(key, model, carry, row, num_particles)
+    return single_kernel.call(_step, num_particles, key, model, carry, row)
 
 
-@partial(jax.jit, static_argnums=4)
 def _step(
-    key: Array, model: Model, carry: Carry, row: Row, num_particles: int | None
+    num_particles: int | None, key: Array, model: Model, carry: Carry, row: Row
 ) -> tuple[Carry, Estimate]:
     if row.y.ndim != 1:
         raise ValueError(f"step takes one measurement (n,), not {row.y.shape}; vmap it for a batch")

@@ -21,6 +21,8 @@ def configure(*, cpu_devices: int | None = None, cache: bool = True) -> None:
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             jax.config.update("jax_compilation_cache_dir", str(home / "pdanse-jax"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # Waking a thread to run one online step takes longer than the step.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     already_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (
         "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     )

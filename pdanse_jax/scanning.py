@@ -19,6 +19,7 @@ from .update import full_cov
 _CPU_BLOCK = 2**17
 _ACCELERATOR_BLOCK = 2**25
 _LONGEST_BLOCK = 128
+_LANES = 16
 
 
 @partial(jax.jit, static_argnames=("num_particles", "horizon", "mesh", "on_cpu"))
@@ -43,6 +44,9 @@ def scan(
     size = model.sensor.state_dim
     per_sequence = max(num_particles * max(channels, size), 1024)
     groups, width = _divide(-(-count // devices), max(budget // per_sequence, 1))
+    if on_cpu and width > 2 * _LANES:  # a partly filled vector costs more than a full one
+        width += -width % _LANES
+        groups = -(-count // (devices * width))
     blocks, span = _divide(length, max(min(budget // (num_particles * size), _LONGEST_BLOCK), 1))
 
     def cut(part: Array) -> Array:

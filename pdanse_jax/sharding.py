@@ -7,7 +7,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "batch"
-_FEWEST_PER_DEVICE = 8
 
 
 def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
@@ -16,12 +15,14 @@ def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
     return Mesh(devices.ravel(), (AXIS,))
 
 
-def filter_mesh(mesh: Mesh | None, num_sequences: int, arguments: Any) -> Mesh | None:
+def filter_mesh(
+    mesh: Mesh | None, num_sequences: int, arguments: Any, fewest_per_device: int = 8
+) -> Mesh | None:
     """The mesh to filter on. Unasked, only a CPU's devices are used, and only where it is safe."""
     if mesh is not None:
         return batch_mesh(mesh, mesh.size)
     count = jax.local_device_count()
-    if jax.default_backend() != "cpu" or count == 1 or num_sequences < count * _FEWEST_PER_DEVICE:
+    if jax.default_backend() != "cpu" or count == 1 or num_sequences < count * fewest_per_device:
         return None
     if not jax.sharding.get_abstract_mesh().empty:
         return None

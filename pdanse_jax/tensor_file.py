@@ -45,7 +45,7 @@ def read(path: PathLike, kind: str, newest_version: int) -> tuple[Any, dict[str,
         raise ValueError(f"{path} is damaged or is not a {kind} file: {error}") from error
     if metadata.get("kind") != kind:
         raise ValueError(f"{path} is not a {kind} file")
-    if metadata.get("version") not in map(str, range(1, newest_version + 1)):
+    if metadata.get("version") not in [str(number) for number in range(1, newest_version + 1)]:
         raise ValueError(
             f"{path} has format version {metadata.get('version')}, but this release reads up to "
             f"{newest_version}: upgrade pdanse-jax"

@@ -71,6 +71,15 @@ def test_step_agrees_with_filter(model, data):
     chex.assert_trees_all_close(stacked, whole, rtol=1e-2, atol=1e-3)
 
 
+@pytest.mark.parametrize("h", [jnp.sin, jnp.sort, pdanse.sensors.linear(np.eye(3) + 1).h])
+def test_a_step_as_one_kernel_equals_the_plain_one(untrained, h):
+    model, y = untrained(pdanse.Sensor(h, 3, 1.0), 3, "paper"), np.ones(3, np.float32)
+    arguments = KEY, model, pdanse.init(model), y
+    chex.assert_trees_all_close(
+        pdanse.step(*arguments), jax.jit(pdanse.step)(*arguments), atol=1e-4
+    )
+
+
 def test_a_gap_returns_the_prior_and_ends_at_the_long_run_spread(model, data):
     states, y, extras = data
     y[:5] = y[20:180] = np.nan

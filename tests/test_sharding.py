@@ -34,7 +34,11 @@ options = {"method": method, "state_range": (-3, 3), "optimizer": optax.sgd(1e-3
 model, history, _ = pdanse.fit(key, pdanse.sensors.cubic(1, 1.0), y, **options)
 mean = process_allgather(pdanse.filter(key, model, y, mesh=mesh).mean, tiled=True)
 weights = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.params)])
-np.savez(output, weights=weights, mean=mean, loss=history.train_loss, devices=mesh.size)
+draw = lambda key: jax.random.normal(key, (1,))
+walk = pdanse.systems.System(1, draw, lambda key, x: x + draw(key))
+baseline = pdanse.baselines.particle_filter(key, walk, model.sensor, y[:6], num_particles=50).mean
+results = {"weights": weights, "mean": mean, "loss": history.train_loss, "baseline": baseline}
+np.savez(output, devices=mesh.size, **results)
 """
 
 
@@ -56,6 +60,7 @@ def test_devices_and_processes_give_the_result_of_one_device(python, finish, tmp
         assert_allclose(result["weights"], one["weights"], atol=1e-6)
         assert_allclose(result["loss"], one["loss"], rtol=1e-5)
         assert_allclose(result["mean"], one["mean"], atol=1e-4)
+        assert_allclose(result["baseline"], one["baseline"], atol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
+from .. import sharding
 from ..arguments import checked_rows, is_ragged, split_rows
 from ..gaussian import Estimate
 from ..recursion import Row
@@ -43,7 +45,10 @@ def run(
             for index, rows in enumerate(split_rows(y, noise_var, inputs, context))
         ]
     steps = _checked_steps(system, sensor, Row(y, noise_var, inputs, context))
-    estimate = _filter(update, size, key, system, sensor, steps, settings)
+    count = len(steps.y) if steps.y.ndim == 3 else 1
+    mesh = sharding.filter_mesh(None, count, (key, sensor, steps, settings), fewest_per_device=1)
+    mesh = mesh if mesh is not None and count % mesh.size == 0 else None
+    estimate = _filter(update, size, mesh, key, system, sensor, steps, settings)
     if not isinstance(estimate.mean, jax.core.Tracer):
         lost = ~np.isfinite(estimate.mean).all(-1)
         if lost.any():
@@ -72,10 +77,11 @@ def _checked_steps(system: System, sensor: Sensor, given: Row) -> Row:
     return Row(y, noise_var, inputs, rows.context)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _filter(
     update: Update,
     size: int,
+    mesh: Mesh | None,
     key: Array,
     system: System,
     sensor: Sensor,
@@ -100,10 +106,18 @@ def _filter(
         moved = move(jax.random.split(move_key, size), cloud).astype(cloud.dtype)
         return wrap(moved, sensor.state_angles, axis=0), estimate
 
+    def each_sequence(jobs: tuple[Array, Row]) -> Estimate:
+        count = len(jobs[0])
+        # A divisor of the count, because a remainder would be compiled a second time.
+        together = max(d for d in range(1, max(_POINTS_AT_ONCE // size, 1) + 1) if count % d == 0)
+        return jax.lax.map(one_sequence, jobs, batch_size=together if together > 1 else None)
+
     if steps.y.ndim == 2:
         return one_sequence((key, steps))
-    count = len(steps.y)
-    # A divisor of the count, because a remainder would be compiled a second time.
-    together = max(d for d in range(1, max(_POINTS_AT_ONCE // size, 1) + 1) if count % d == 0)
-    jobs = jax.random.split(key, count), steps
-    return jax.lax.map(one_sequence, jobs, batch_size=together if together > 1 else None)
+    jobs = jax.random.split(key, len(steps.y)), steps
+    if mesh is None:
+        return each_sequence(jobs)
+    split = PartitionSpec(sharding.AXIS)
+    return jax.shard_map(
+        each_sequence, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )(jobs)

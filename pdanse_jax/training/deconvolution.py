@@ -42,7 +42,7 @@ def deconvolve(
     explained = (draws.T @ weights).var(1)
     chosen = (np.cumsum(weights[:-1], axis=0) < rng.random(weights.shape[1])).sum(0)
     states = (centre + scale * draws[chosen]).T
-    for i in np.flatnonzero(explained < _WEAK):
+    for i in np.flatnonzero(explained < _WEAK).tolist():
         scale[i], explained[i] = _refitted(likelihood, states, i, centre[i], scale[i])
     return centre, scale, explained
 
