@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import NamedTuple
 
-COLD_START_STEPS = 200
 PAPER_NMSE_DB = -15.48  # Lorenz-63 through the cubic sensor at 20 dB
 
 
@@ -63,7 +62,7 @@ FULL = Plan(
     batch_size=128,
     timed_steps=32,
     matrix_size=2048,
-    cold_start_steps=COLD_START_STEPS,
+    cold_start_steps=300,
     # At 20 dB a thousand particles now and then lose the track, which would fail the comparison.
     bootstrap=Recording(8, 1000, seed=2, smnr_db=10),
     scaling_base=Recording(32, 500, seed=3),

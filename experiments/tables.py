@@ -176,6 +176,17 @@ def _seeds(store: Store) -> Rows:
     return rows
 
 
+def _settled(store: Store) -> Rows:
+    def settled(result: Result) -> str:
+        return _decibels(result["settled_nmse_db"])
+
+    cells = [cell for cell in camera.CELLS if cell.filter == "paper"]
+    return [["SMNR", *(f"{cell.smnr_db} dB" for cell in cells)]] + [
+        [FILTERS[name], *(_show(store, settled, replace(cell, filter=name)) for cell in cells)]
+        for name in ("paper", "default", "particle")
+    ]
+
+
 def _ablation(store: Store) -> Rows:
     rows = [["Change", *map(case, ablation.CASES)]]
     for changes in [(), *((change,) for change in ablation.CHANGES)]:
@@ -261,6 +272,7 @@ TABLES: dict[str, Callable[[Store], Rows]] = {
     "claims": _claims,
     "cubic": partial(_sweep, cubic.CELLS),
     "camera": partial(_sweep, camera.CELLS),
+    "camera-settled": _settled,
     "rectified": partial(_sweep, rectified.CELLS),
     "supervision": partial(_sweep, supervision.CELLS),
     "particles": partial(_sweep, particles.CELLS),

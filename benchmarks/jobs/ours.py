@@ -91,11 +91,11 @@ def online(plan: Plan, trained: Trained) -> Turn:
     return turn
 
 
-def cold_start(plan: Plan) -> Turn:
+def cold_start(plan: Plan, method: str) -> Turn:
     def turn() -> Sample:
         pdanse.configure()
         train, test = (read(part.path(plan.scratch)) for part in (plan.train, plan.test))
-        model = _fit(train, steps=plan.cold_start_steps).model
+        model = _fit(train, method=method, steps=plan.cold_start_steps).model
         estimate = pdanse.filter(jax.random.key(1), model, test.y, noise_var=test.noise_var)
         nmse = float(test.nmse_db(estimate.mean).mean())
         return {"nmse_db": nmse, "compile_seconds": compile_seconds()}
