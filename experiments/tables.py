@@ -183,7 +183,7 @@ def _settled(store: Store) -> Rows:
     cells = [cell for cell in camera.CELLS if cell.filter == "paper"]
     return [["SMNR", *(f"{cell.smnr_db} dB" for cell in cells)]] + [
         [FILTERS[name], *(_show(store, settled, replace(cell, filter=name)) for cell in cells)]
-        for name in ("paper", "default", "particle")
+        for name in ("paper", "default")
     ]
 
 

@@ -22,7 +22,7 @@ def name(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text(page))], ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("runs.csv").write_text("sequence,time,range,bearing\na,0,1.5,0.1\nb,0,2.5,0.2\n")
+    Path("runs.csv").write_text("sequence,time,range,bearing\na,0,1.5,0.1\na,1,2.5,0.2\n")
     code = "\n".join(BLOCK.findall(text(page)))
     exec(compile(re.sub(r"\bsteps=\d+", "steps=8", code), str(page), "exec"), {"__name__": "docs"})
 
