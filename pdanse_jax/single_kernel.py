@@ -13,6 +13,8 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from . import sharding
+
 # XLA does not document the attribute, so it is used only with versions that it was tested on.
 _TESTED = jax.__version_info__ < (0, 13)
 # Past this many values in an array, separate kernels are faster.
@@ -40,7 +42,7 @@ def call(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any
     leaves, structure = jax.tree.flatten(arguments)
     traced = any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
     refused = bool(_refused) and structure in _refused
-    if _TESTED and not (traced or refused) and jax.default_backend() == "cpu":
+    if _TESTED and not (traced or refused) and sharding.is_cpu(None):
         try:
             return _jitted(function, static, structure, True, leaves)
         except jax.errors.JaxRuntimeError:  # XLA's own rewriting brought in what it then lacks
