@@ -13,7 +13,7 @@ from typing import Any
 import click
 import numpy as np
 
-from pdanse_jax.atomic import atomic_write
+from pdanse_jax._storage.atomic import atomic_write
 
 from . import (
     ablation,

@@ -8,30 +8,30 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, losses, metrics, plots, sensors, systems
-    from .conditioning import condition
-    from .diagnostics import FilterWarning, diagnose
-    from .filtering import filter, forecast, init, step
-    from .gaussian import Estimate, Gaussian
-    from .method import Method
-    from .model import Model
-    from .model_file import load, save
-    from .runtime import configure
-    from .sensor import Sensor
-    from .training.fit import FitResult, fit
+    from ._core.gaussian import Estimate, Gaussian
+    from ._core.measurement import Sensor
+    from ._core.method import Method
+    from ._core.model import Model
+    from ._diagnostics.report import FilterWarning, diagnose
+    from ._inference.conditioning import condition
+    from ._inference.filtering import filter, forecast, init, step
+    from ._runtime import configure
+    from ._storage.model_file import load, save
+    from ._training.fit import FitResult, fit
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "conditioning": ("condition",),
-    "diagnostics": ("FilterWarning", "diagnose"),
-    "filtering": ("filter", "forecast", "init", "step"),
-    "gaussian": ("Estimate", "Gaussian"),
-    "method": ("Method",),
-    "model": ("Model",),
-    "model_file": ("load", "save"),
-    "runtime": ("configure",),
-    "sensor": ("Sensor",),
-    "training.fit": ("FitResult", "fit"),
+    "_inference.conditioning": ("condition",),
+    "_diagnostics.report": ("FilterWarning", "diagnose"),
+    "_inference.filtering": ("filter", "forecast", "init", "step"),
+    "_core.gaussian": ("Estimate", "Gaussian"),
+    "_core.method": ("Method",),
+    "_core.model": ("Model",),
+    "_storage.model_file": ("load", "save"),
+    "_runtime": ("configure",),
+    "_core.measurement": ("Sensor",),
+    "_training.fit": ("FitResult", "fit"),
 }
 
 __all__ = [

@@ -17,14 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from . import bounds, layout
-from .arguments import check_count
-from .draws import draw
-from .gaussian import Gaussian
-from .likelihood import observe
-from .recursion import Row
-from .sensor import Sensor
-from .update import linear_update
+from ._arrays import axes
+from ._arrays.arguments import check_count
+from ._core.gaussian import Gaussian
+from ._core.measurement import Sensor
+from ._core.row import Row
+from ._update import log_scores
+from ._update.draws import draw
+from ._update.likelihood import observe
+from ._update.particles import linear_update
 
 __all__ = ["danse", "semi_supervised", "supervised", "unsupervised"]
 
@@ -49,8 +50,8 @@ def unsupervised(
     if bound not in ("weighted", "jensen"):
         raise ValueError(f"bound must be 'weighted' or 'jensen', not {bound!r}")
     check_count("num_particles", num_particles)
-    rows, leading = layout.checked_measurements(sensor, y, noise_var, context)
-    prior = layout.checked_prior(prior, sensor, leading)
+    rows, leading = axes.checked_measurements(sensor, y, noise_var, context)
+    prior = axes.checked_prior(prior, sensor, leading)
     weighted = bound == "weighted"
     count = num_particles or (max(16, 4 * sensor.state_dim) if weighted else 10)
 
@@ -60,13 +61,13 @@ def unsupervised(
 
     def score(prior: Gaussian, row: Row, draws: Array) -> Array:
         likelihood = observe(sensor, row.y, row.noise_var, row.context)
-        estimator = bounds.log_mean_weight if weighted else bounds.mean_log_likelihood
+        estimator = log_scores.log_mean_weight if weighted else log_scores.mean_log_likelihood
         return estimator(prior, likelihood, draws)
 
     # Draws go by position along the last leading axis, so padding changes none of them.
-    draws = layout.in_blocks(draws_at, jnp.arange(leading[-1] if leading else 1))
+    draws = axes.in_blocks(draws_at, jnp.arange(leading[-1] if leading else 1))
     draws = jnp.tile(draws, (1, 1, math.prod(leading[:-1])))
-    return -layout.in_blocks(score, prior, rows, draws).reshape(leading)
+    return -axes.in_blocks(score, prior, rows, draws).reshape(leading)
 
 
 def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
@@ -78,10 +79,10 @@ def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
     if states.shape[-1:] != (sensor.state_dim,):
         raise ValueError(f"states has shape {states.shape}, but state_dim is {sensor.state_dim}")
     leading = states.shape[:-1]
-    prior = layout.checked_prior(prior, sensor, leading)
-    states = layout.batch_last(states, leading)
-    density = partial(bounds.log_density, angles=sensor.state_angles)
-    return -layout.in_blocks(density, prior, states).reshape(leading)
+    prior = axes.checked_prior(prior, sensor, leading)
+    states = axes.batch_last(states, leading)
+    density = partial(log_scores.log_density, angles=sensor.state_angles)
+    return -axes.in_blocks(density, prior, states).reshape(leading)
 
 
 def semi_supervised(
@@ -117,11 +118,11 @@ def danse(
     prior: Gaussian, y: Any, sensor: Sensor, *, noise_var: Any = None, context: Any = None
 ) -> Array:
     """-log N(y; H mean, H cov Hᵀ + R), the exact loss for a linear sensor with Gaussian noise."""
-    rows, leading = layout.checked_measurements(sensor, y, noise_var, context)
-    prior = layout.checked_prior(prior, sensor, leading)
+    rows, leading = axes.checked_measurements(sensor, y, noise_var, context)
+    prior = axes.checked_prior(prior, sensor, leading)
 
     def score(prior: Gaussian, row: Row) -> Array:
         likelihood = observe(sensor, row.y, row.noise_var, row.context)
         return linear_update(prior, likelihood).log_likelihood
 
-    return -layout.in_blocks(score, prior, rows).reshape(leading)
+    return -axes.in_blocks(score, prior, rows).reshape(leading)

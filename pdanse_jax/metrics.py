@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .gaussian import Estimate, Gaussian
-from .sensor import Sensor, wrap
+from ._core.gaussian import Estimate, Gaussian
+from ._core.measurement import Sensor, wrap
 
 __all__ = ["coverage", "nees", "nmse_db", "rmse", "smnr_db"]
 

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .atomic import atomic_write
-from .diagnostics import Diagnostics
-from .gaussian import Estimate, Gaussian
+from ._core.gaussian import Estimate, Gaussian
+from ._diagnostics.report import Diagnostics
+from ._storage.atomic import atomic_write
 
 __all__ = ["diagnostic_figure", "estimate_figure", "save_figure"]
 

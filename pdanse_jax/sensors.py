@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .sensor import Sensor
+from ._core.measurement import Sensor
 
 __all__ = ["camera", "cubic", "linear", "rectified", "spherical"]
 

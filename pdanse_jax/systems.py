@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .sensor import Sensor
+from ._core.measurement import Sensor
 
 __all__ = ["Simulation", "System", "lorenz63", "lorenz96", "simulate"]
 

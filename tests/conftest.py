@@ -10,9 +10,9 @@ import pytest
 from hypothesis import settings
 
 import pdanse_jax as pdanse
-from pdanse_jax.method import sized
-from pdanse_jax.model import Design, Scaling
-from pdanse_jax.prior import initial_params
+from pdanse_jax._core.method import sized
+from pdanse_jax._core.model import Design, Scaling
+from pdanse_jax._recurrent.prediction import initial_params
 
 # Compiling is most of the suite's time. These flags shorten it, and the second exists only in
 # older versions. Processes that the tests start inherit them.

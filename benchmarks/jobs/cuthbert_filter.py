@@ -16,7 +16,7 @@ import pdanse_jax as pdanse
 
 from ..harness.workers import Sample, Turn
 from .compile_clock import compile_seconds
-from .recordings import read
+from .simulated_data import read
 from .timing import fastest, timed
 
 

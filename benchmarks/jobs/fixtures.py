@@ -10,7 +10,7 @@ import pdanse_jax as pdanse
 
 from ..harness.workers import Sample, Turn
 from ..plan import Recording, Trained
-from .recordings import read
+from .simulated_data import read
 
 
 def make(scratch: Path, needs: list[Recording | Trained]) -> Turn:

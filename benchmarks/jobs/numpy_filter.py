@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..harness.workers import Sample, Turn
-from .recordings import read
+from .simulated_data import read
 from .timing import timed
 
 _TIME_STEP = 0.02

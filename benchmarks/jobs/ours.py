@@ -14,7 +14,7 @@ from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording, Trained
 from .compile_clock import clocked, compile_seconds
 from .fixtures import load_model
-from .recordings import Data, read
+from .simulated_data import Data, read
 from .timing import latencies
 
 # A multiply and an add for each weight: once forwards, and twice backwards.

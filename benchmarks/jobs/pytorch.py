@@ -10,7 +10,7 @@ from ..harness.machine import cores
 from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording
 from .pytorch_model import Estimate, PaperFilter
-from .recordings import read
+from .simulated_data import read
 from .timing import fastest, latencies, timed
 
 _BLOCKS = (25, 100, 400)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import pdanse_jax as pdanse
-from pdanse_jax.recursion import draws_at
+from pdanse_jax._recurrent.recursion import draws_at
 
 from ..harness.workers import Sample, Turn
 from ..plan import Plan
 from .fixtures import load_model
-from .recordings import read
+from .simulated_data import read
 
 _SEQUENCES, _STEPS = 4, 200
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
-from pdanse_jax.method import Method, sized
+from pdanse_jax._core.method import Method, sized
 
 # Raise this when the data or the scores change meaning, so that stored results are not reused.
 PROTOCOL = 1

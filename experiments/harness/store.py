@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pdanse_jax.atomic import atomic_write
+from pdanse_jax._storage.atomic import atomic_write
 
 from .cells import Cell
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..gaussian import Gaussian
-from ..sensor import wrap
+from .._core.gaussian import Gaussian
+from .._core.measurement import wrap
 
 _WEIGHT_UNITS = 2**30
 

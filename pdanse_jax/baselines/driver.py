@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .. import sharding
-from ..arguments import checked_rows, is_ragged, split_rows
-from ..gaussian import Estimate
-from ..recursion import Row
-from ..sensor import Sensor, wrap
+from .._arrays import sharding
+from .._arrays.arguments import checked_rows, is_ragged, split_rows
+from .._core.gaussian import Estimate
+from .._core.measurement import Sensor, wrap
+from .._core.row import Row
 from ..systems import System
 
 # Sequences run side by side until their clouds hold this many points, which still fit the cache.

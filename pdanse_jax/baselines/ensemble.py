@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import linalg
-from ..gaussian import Estimate, Gaussian
-from ..likelihood import channel_variances, observe
-from ..recursion import Row
-from ..sensor import Sensor, wrap
+from .._core import linalg
+from .._core.gaussian import Estimate, Gaussian
+from .._core.measurement import Sensor, wrap
+from .._core.row import Row
+from .._update.likelihood import channel_variances, observe
 from ..systems import System
 from .cloud import centre, moments, systematic_resample
 from .driver import run

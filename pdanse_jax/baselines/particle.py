@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..gaussian import Estimate
-from ..likelihood import IMPOSSIBLE, observe
-from ..recursion import Row
-from ..sensor import Sensor
+from .._core.gaussian import Estimate
+from .._core.measurement import Sensor
+from .._core.row import Row
+from .._update.likelihood import IMPOSSIBLE, observe
 from ..systems import System
 from .cloud import moments, systematic_resample
 from .driver import run

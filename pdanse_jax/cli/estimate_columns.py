@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..gaussian import Estimate, Gaussian
+from .._core.gaussian import Estimate, Gaussian
 
 
 def estimate_columns(

@@ -80,7 +80,7 @@ def fit(
     import numpy as np
 
     from .columns import Columns, positions
-    from .recordings import read_recordings
+    from .loading import read_recordings
     from .trained import Notes, check_states, has_noise, noise_override, save_model
 
     own = make_sensor(sensor, 0) if file else None

@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from .. import metrics
-from ..diagnostics import Diagnostics
-from ..gaussian import Gaussian
+from .._core.gaussian import Gaussian
+from .._diagnostics.report import Diagnostics
 from .columns import UNKNOWN_STATE
 
 _LABELS = {

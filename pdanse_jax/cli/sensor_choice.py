@@ -13,7 +13,7 @@ from .messages import SENSOR_MODULE
 from .options import BUILT_IN_SENSORS
 
 if TYPE_CHECKING:
-    from ..sensor import Sensor
+    from .._core.measurement import Sensor
 
 
 def sensor_file(choice: str | None) -> Path | None:

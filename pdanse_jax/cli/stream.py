@@ -14,9 +14,9 @@ from ..tables import Clock, Rows, is_readable_time, stream_rows, write_text
 from ..tables.limits import MAX_SEQUENCES, check_limit
 from .columns import choose_columns, named_like
 from .estimate_columns import estimate_columns
+from .loading import copied_columns, row_values, time_column, with_time_step
 from .messages import warn
 from .options import DataOptions
-from .recordings import copied_columns, row_values, time_column, with_time_step
 from .trained import check_sensor_is_named, load_model, noise_override, read_notes
 
 _SOURCE = "standard input"

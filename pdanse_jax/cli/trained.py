@@ -11,13 +11,13 @@ import numpy as np
 
 import pdanse_jax as pdanse
 
-from .. import model_file
-from ..gaussian import Estimate, Gaussian
-from ..model import Model
-from ..sensor import Sensor
+from .._core.gaussian import Estimate, Gaussian
+from .._core.measurement import Sensor
+from .._core.model import Model
+from .._storage import model_file
 from .columns import Columns
+from .loading import Recordings, read_recordings
 from .options import BUILT_IN_SENSORS, DataOptions, stated_variances
-from .recordings import Recordings, read_recordings
 from .sensor_choice import make_sensor
 
 _KEY = "command_line"

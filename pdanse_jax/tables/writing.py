@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from ..atomic import atomic_write
+from .._storage.atomic import atomic_write
 from .faults import TableError
 from .names import canonical
 from .numbers import TEXT, is_number

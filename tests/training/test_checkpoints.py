@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pdanse_jax as pdanse
-from pdanse_jax.training import checkpoints
+from pdanse_jax._training import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
 SCRIPT = """

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
-from pdanse_jax.recursion import Row
-from pdanse_jax.training import recordings, scaling, windows
+from pdanse_jax._core.row import Row
+from pdanse_jax._training import collection, scaling, windows
 
 KEY = jax.random.key(0)
 SMALL = {"hidden_size": 8, "head_size": 8, "num_layers": 1, "window": 25}
@@ -94,8 +94,8 @@ def test_a_component_lost_in_the_noise_is_named():
 
     y = h(states * [0.1, 2]) + 5 * noise
     sensor = pdanse.Sensor(h, 2, 25.0)
-    data = recordings.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
-    data = recordings.with_variances(sensor, data)
+    data = collection.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
+    data = collection.with_variances(sensor, data)
     units = scaling.find_scaling(
         np.random.default_rng(0), sensor, data, np.full(2, 1e4), None, False
     )
@@ -125,7 +125,7 @@ def test_a_rare_bad_gradient_is_skipped_and_counted_with_any_optimiser():
 def test_training_windows_never_reach_held_out_steps():
     sensor, rng, method = pdanse.sensors.cubic(1, 1.0), np.random.default_rng(0), pdanse.Method()
     y = np.split(np.arange(3000.0)[:, None], [1000, 1070])
-    data = recordings.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
+    data = collection.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
     training, held_out = windows.split(rng, data, method, 100)
     held = windows.gather(data, held_out, 100).rows.y
     seen = np.stack([windows.sample(rng, data, training, method, 100).rows.y for _ in range(200)])

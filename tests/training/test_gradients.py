@@ -12,12 +12,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
-from pdanse_jax import recursion, sharding
-from pdanse_jax.likelihood import observe
-from pdanse_jax.recursion import Row
-from pdanse_jax.training import objective, steps
-from pdanse_jax.training.derivatives import differentiable
-from pdanse_jax.update import linear_update
+from pdanse_jax._arrays import sharding
+from pdanse_jax._core.row import Row
+from pdanse_jax._recurrent import recursion
+from pdanse_jax._training import objective, steps
+from pdanse_jax._training.derivatives import differentiable
+from pdanse_jax._update.likelihood import observe
+from pdanse_jax._update.particles import linear_update
 
 KEY, LENGTH, BATCH = jax.random.key(0), 6, 32
 MATRIX = np.array([[1.0, 0.5], [-0.3, 1.0]])

@@ -1,0 +1,182 @@
+"""Check users' arrays and bring them to one shape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.measurement import Sensor, check_positive
+from .._core.row import Row
+from .._update.likelihood import channel_variances
+
+
+def is_ragged(y: Any) -> bool:
+    """Whether `y` is a list of sequences, and not one array written as nested lists."""
+    return isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) >= 2
+
+
+def numbers(name: str, values: Any) -> Any:
+    """`values` as an array of real numbers. Whatever is not a JAX array stays on the host."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if not isinstance(values, jax.Array):
+        try:
+            values = np.asarray(values)
+        except jax.errors.TracerArrayConversionError:
+            values = jnp.asarray(values)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a regular array: its rows differ in length") from error
+    if values.dtype.kind not in "biuf" and values.dtype != jnp.bfloat16:
+        raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
+    return values
+
+
+def per_sequence(name: str, values: Any, count: int, *, shared: bool = False) -> Sequence[Any]:
+    """One entry for each sequence of a list. A `shared` value may stand for all of them."""
+    if values is None or (shared and not isinstance(values, list | tuple) and np.ndim(values) < 2):
+        return [values] * count
+    if not hasattr(values, "__len__") or len(values) != count:
+        raise ValueError(f"y is a list of {count} sequences, so {name} needs one entry for each")
+    return values
+
+
+def split_rows(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any = None) -> list[Row]:
+    """The arguments that go with each sequence of the list `y`."""
+    return [
+        Row(*parts)
+        for parts in zip(
+            y,
+            per_sequence("noise_var", noise_var, len(y), shared=True),
+            per_sequence("inputs", inputs, len(y)),
+            per_sequence("context", context, len(y)),
+            [dt] * len(y) if np.isscalar(dt) else per_sequence("dt", dt, len(y)),
+            strict=True,
+        )
+    ]
+
+
+def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool = True) -> Row:
+    """`rows` in the users' layout, y (..., n), with `noise_var` raised to the rank of y."""
+    y = numbers("y", rows.y)
+    if y.ndim < min_ndim or y.size == 0:
+        expected = (
+            "(n,)" if min_ndim == 1 else "(T, n) or (N, T, n); use y[:, None] for one channel"
+        )
+        raise ValueError(f"y has shape {y.shape}, but must be non-empty and {expected}")
+    leading, channels = y.shape[:-1], y.shape[-1]
+
+    noise_var = rows.noise_var
+    if noise_var is not None:
+        noise_var = numbers("noise_var", noise_var)
+        shape = (1,) * (y.ndim - noise_var.ndim) + noise_var.shape
+        if len(shape) > y.ndim or any(a not in (1, b) for a, b in zip(shape, y.shape, strict=True)):
+            raise ValueError(f"noise_var {noise_var.shape} does not broadcast against y {y.shape}")
+        noise_var = noise_var.reshape(shape)
+        if is_concrete(noise_var, y) and not np.all(np.isfinite(noise_var) & (noise_var > 0)):
+            check_positive(np.broadcast_to(noise_var, y.shape)[np.isfinite(y)])
+    elif needs_noise or sensor.noise_var is not None or sensor.noise_cov is not None:
+        stated = sensor.noise_var if sensor.noise_cov is None else sensor.noise_cov
+        if stated is None:
+            channel_variances(sensor)
+        size = len(stated) if np.ndim(stated) else 1
+        if size != channels and (size != 1 or sensor.noise_cov is not None):
+            raise ValueError(f"the sensor's noise is for {size} channels, but y has {channels}")
+
+    inputs = _per_step("inputs", rows.inputs, leading)
+    if inputs is not None:
+        inputs = inputs.reshape(*leading, -1)
+        if is_concrete(inputs) and not np.isfinite(inputs).all():
+            raise ValueError("inputs must be finite at every step; only y and states may hold NaN")
+    context = _per_step("context", rows.context, leading)
+    if context is not None and is_concrete(context, y):
+        broken = ~np.isfinite(np.reshape(context, (*leading, -1))).all(-1)
+        if (broken & np.isfinite(y).all(-1)).any():
+            raise ValueError("context must be finite at every step where y is complete")
+
+    _check_sensor(sensor, channels, context, len(leading))
+    return Row(y, noise_var, inputs, context, checked_dt(rows.dt, leading))
+
+
+def checked_dt(dt: Any, leading: tuple[int, ...]) -> Any:
+    """Time steps of shape `leading`. One number stands for all of them."""
+    if dt is None:
+        return None
+    dt = numbers("dt", dt)
+    if dt.shape not in ((), leading):
+        raise ValueError(f"dt has shape {dt.shape}, but must be one number or of shape {leading}")
+    if not is_concrete(dt):
+        return jnp.broadcast_to(dt.astype(float), leading)
+    dt = np.asarray(dt, float)
+    if (bad := dt[~(np.isfinite(dt) & (dt >= 0))]).size:
+        raise ValueError(
+            f"dt must be finite and not negative, but it holds {bad[0]:g}. It is the time since "
+            "the previous step; give a sequence's first step any usual value"
+        )
+    return np.broadcast_to(dt, leading)
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} must be static under jit: use static_argnames={name!r}")
+    if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+
+
+def check_measurement_precision(sensor: Sensor, rows: Row, dtype: Any) -> None:
+    """Refuse measurements whose typical size leaves `dtype` too coarse for their noise."""
+    variances = rows.noise_var
+    if variances is None:
+        variances = sensor.noise_var if sensor.noise_cov is None else np.diag(sensor.noise_cov)
+    if not all(getattr(part, "is_fully_addressable", True) for part in (rows.y, variances)):
+        return
+    stride = max(1, rows.y.shape[-2] // 32)
+    y, variances = (
+        np.broadcast_to(part, rows.y.shape)[..., ::stride, :] for part in (rows.y, variances)
+    )
+    y, variances = (np.ma.masked_invalid(part.reshape(-1, y.shape[-1])) for part in (y, variances))
+    typical, variance = (np.ma.median(part, axis=0) for part in (np.abs(y), variances))
+    check_precision("y", typical.filled(0), np.sqrt(variance.filled(1).clip(0)), dtype)
+
+
+def check_precision(name: str, values: Any, resolution: Any, dtype: Any) -> None:
+    """Refuse `values` (..., n) that `dtype` would round by a noticeable part of `resolution`."""
+    rounding = np.abs(values) * np.finfo(dtype).eps
+    if (too_coarse := rounding > resolution / 2).any():
+        worst = np.abs(np.broadcast_to(values, too_coarse.shape)[too_coarse]).max()
+        raise ValueError(
+            f"{name} reaches {worst:.3g}, where {np.dtype(dtype).name} cannot hold differences as "
+            "small as the noise. Subtract a nearby origin from the data and in h, or turn on "
+            "float64 (JAX_ENABLE_X64=1) and pass float64 data"
+        )
+
+
+def is_concrete(*arrays: Any) -> bool:
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def _per_step(name: str, values: Any, leading: tuple[int, ...]) -> Any:
+    if values is None:
+        return None
+    values = numbers(name, values)
+    if values.shape[: len(leading)] != leading:
+        raise ValueError(f"{name} has shape {values.shape}, but must begin with y's {leading}")
+    return values
+
+
+def _check_sensor(sensor: Sensor, channels: int, context: Any, leading_ndim: int) -> None:
+    state = jax.ShapeDtypeStruct((sensor.state_dim,), jnp.result_type(float))
+    if context is not None:
+        context = jax.ShapeDtypeStruct(context.shape[leading_ndim:], jnp.result_type(context))
+    try:
+        shape = jax.eval_shape(sensor.measure, state, context).shape
+    except (TypeError, ValueError, IndexError) as error:
+        call = "h(state)" if context is None else "h(state, context)"
+        raise ValueError(
+            f"{call} failed for a state of shape {state.shape}: {str(error).splitlines()[0]}"
+        ) from error
+    if shape != (channels,):
+        raise ValueError(f"h returns shape {shape}, but y has {channels} channels in its last axis")
+    if any(index >= channels for index in sensor.angles):
+        raise ValueError(f"angles={sensor.angles} is out of range for {channels} channels")

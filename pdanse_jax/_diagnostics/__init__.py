@@ -1,0 +1,1 @@
+"""Whether a filter worked."""

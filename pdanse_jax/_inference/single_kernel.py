@@ -1,0 +1,75 @@
+"""Compile a tiny computation into one CPU kernel.
+
+XLA otherwise runs one step of the filter as dozens of kernels, and handing those between threads
+takes several times as long as their arithmetic.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from .._arrays import sharding
+
+# XLA does not document the attribute, so it is used only with versions that it was tested on.
+_TESTED = jax.__version_info__ < (0, 13)
+# Past this many values in an array, separate kernels are faster.
+_LARGEST_ARRAY = 4096
+# The single kernel's compiler lacks sorting, scattering, library calls and callbacks.
+_SUPPORTED = frozenset(
+    """
+    abs acos add and argmin asin atan atan2 bitcast_convert_type broadcast_in_dim clamp concatenate
+    cond convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice eq erf
+    erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max
+    min mul ne neg nextafter not or pad polynomial pow random_bits random_fold_in random_wrap
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while
+    """.split()  # noqa: SIM905
+)
+_refused: set[Hashable] = set()
+
+
+def call(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+    """`function(static, *arguments)` under `jit`, as one kernel where that is possible.
+
+    Under a transformation the work may no longer be tiny, so it is compiled as usual.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
+    refused = bool(_refused) and structure in _refused
+    if _TESTED and not (traced or refused) and sharding.is_cpu(None):
+        try:
+            return _jitted(function, static, structure, True, leaves)
+        except jax.errors.JaxRuntimeError:  # XLA's own rewriting brought in what it then lacks
+            _refused.add(structure)
+    return _jitted(function, static, structure, False, leaves)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _jitted(
+    function: Callable[..., Any], static: Hashable, structure: Any, single: bool, leaves: list[Any]
+) -> Any:
+    jitted, arguments = jax.jit(partial(function, static)), jax.tree.unflatten(structure, leaves)
+    if not (single and _fits(jitted.trace(*arguments).jaxpr.jaxpr)):
+        return jitted(*arguments)
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jitted(*arguments)
+
+
+def _fits(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        shapes = [getattr(result.aval, "shape", ()) for result in equation.outvars]
+        if name not in _SUPPORTED or any(math.prod(shape) > _LARGEST_ARRAY for shape in shapes):
+            return False
+        # A product of two matrices becomes a library call.
+        if name == "dot_general" and sum(length > 1 for length in shapes[0]) > 1:
+            return False
+        if not all(map(_fits, jaxprs_in_params(equation.params))):
+            return False
+    return True

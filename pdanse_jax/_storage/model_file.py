@@ -1,0 +1,130 @@
+"""Save and load models. `docs/model-file.md` describes the format."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays.arguments import check_precision
+from .._core.measurement import Sensor
+from .._core.method import Method
+from .._core.model import Design, Model, Scaling
+from .._recurrent.prediction import initial_params
+from . import probes, tensor_file
+from .tensor_file import PathLike
+
+_KIND = "pdanse-jax model"
+_VERSION = 1
+_LIMITS = {"num_layers": 64, "proposal_iterations": 1000, "filter_particles": 10**7}
+
+
+def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -> None:
+    """Write `model` to one file, whole or not at all. `metadata` is anything JSON can hold."""
+    if not isinstance(model, Model):
+        raise TypeError(f"save takes a Model, such as fit(...).model, not {type(model).__name__}")
+    sensor, scaling = model.sensor, jax.device_get(model.scaling)
+    header = {
+        "method": asdict(model.method),
+        "by_component": model.design.by_component,
+        "learned_noise": model.design.learned_noise,
+        "sensor": _settings(sensor),
+        "metadata": metadata or {},
+    }
+    arrays = {
+        "params": model.params,
+        "scaling": scaling,
+        "noise_var": sensor.noise_var,
+        "noise_cov": sensor.noise_cov,
+        **probes.record(sensor, scaling),
+    }
+    tensor_file.write(path, _KIND, _VERSION, header, tensor_file.named_leaves(arrays))
+
+
+def read_metadata(path: PathLike) -> dict[str, Any]:
+    """The `metadata` that the model was saved with."""
+    header = tensor_file.read(path, _KIND, _VERSION)[0]
+    if not isinstance(header, dict) or not isinstance(header.get("metadata"), dict):
+        raise ValueError(f"{path} is damaged: its header has no metadata")
+    return header["metadata"]
+
+
+def load(path: PathLike, *, sensor: Sensor) -> Model:
+    """Read a model. The file holds no code, so `sensor` supplies h, which must be the same.
+
+    The noise is the sensor's, unless the sensor states none or the model learned its own.
+    """
+    header, arrays = tensor_file.read(path, _KIND, _VERSION)
+    try:
+        model = _rebuilt(header, arrays, sensor)
+        recorded = {name: arrays[name] for name in ("probe_states", "probe_measurements")}
+    except (KeyError, TypeError, ValueError, AssertionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+
+    settings = _settings(model.sensor)
+    for name, value in _settings(sensor).items():
+        if name != "dof" and settings.get(name) != value:
+            raise ValueError(
+                f"{path} was trained with {name}={settings.get(name)}, but the sensor has {value}"
+            )
+    scaling = model.scaling
+    if scaling.y_scale.dtype != jnp.result_type(scaling.y_scale):
+        check_precision(
+            f"the state in {path}", scaling.state_centre, scaling.state_scale / 200, np.float32
+        )
+    try:
+        same = probes.match(sensor, scaling, recorded)
+    except (TypeError, IndexError) as error:
+        raise ValueError(f"the sensor's h cannot be called as in {path}: {error}") from error
+    if not same:
+        raise ValueError(f"the sensor's h is not the function that {path} was trained with")
+    model = replace(model, sensor=_with_stated_noise(model, sensor, path))
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float if leaf.dtype.kind == "f" else None), model
+    )
+
+
+def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Model:
+    method = Method(**header["method"])
+    for name, limit in _LIMITS.items():
+        if getattr(method, name) > limit:
+            raise ValueError(f"its {name} is past the limit of {limit:,}")
+    design = Design(
+        method,
+        bool(header["by_component"]),
+        bool(header["learned_noise"]),
+    )
+    scaling = Scaling(*(arrays[f"scaling/{name}"] for name in Scaling._fields[:-1]))
+    scaling = scaling._replace(context=arrays.get("scaling/context"))
+    stored = Sensor(
+        sensor.h,
+        **header["sensor"],
+        noise_var=arrays.get("noise_var"),
+        noise_cov=arrays.get("noise_cov"),
+    )
+    # Only shapes are worked out here, so a header that lies about sizes allocates nothing.
+    template = jax.eval_shape(initial_params, jax.random.key(0), Model({}, scaling, stored, design))
+    params = tensor_file.fill({"params": template}, arrays)["params"]
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((params, scaling))):
+        raise ValueError("it holds numbers that are not finite")
+    return Model(params, scaling, stored, design)
+
+
+def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
+    sensor = model.sensor
+    stated = given.noise_var if given.noise_cov is None else given.noise_cov
+    if stated is not None and not model.design.learned_noise:
+        if model.design.by_component and given.noise_cov is not None:
+            raise ValueError(f"{path} treats each component apart, which rules out a noise_cov")
+        sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)
+    return sensor if given.dof is None else replace(sensor, dof=given.dof)
+
+
+def _settings(sensor: Sensor) -> dict[str, Any]:
+    return {
+        "state_dim": sensor.state_dim,
+        "angles": list(sensor.angles),
+        "state_angles": list(sensor.state_angles),
+        "dof": sensor.dof,
+    }

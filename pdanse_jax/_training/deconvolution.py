@@ -1,0 +1,73 @@
+"""Fit one diagonal Gaussian over the state that generates the measurements through the sensor."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._update.likelihood import Likelihood
+
+_POINTS = 256
+_FEWEST_POINTS = 5
+_EM_STEPS = 20
+_WEAK = 0.5  # the share of a component's variance that one measurement explains
+_TIE = 1.0  # a difference in log-likelihood that noise alone could make
+_FACTORS = 1.1 ** np.arange(-10, 11)
+
+
+def deconvolve(
+    rng: np.random.Generator, likelihood: Likelihood, centre: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its mean and deviation, and the share of each variance that one measurement explains."""
+    half = rng.standard_normal((_POINTS // 2, len(centre)))
+    draws = np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
+    nothing = np.zeros((len(centre), likelihood.y.shape[-1]))
+
+    def weights_at(centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        return np.asarray(_weights(likelihood, centre + scale * draws, nothing))
+
+    weights, widest = weights_at(centre, scale), 2 * scale
+    if np.median(1 / np.sum(weights**2, axis=0)) < _FEWEST_POINTS:
+        # The noise is too small to have mattered, and the points too few to resolve it.
+        return centre, scale, np.ones_like(scale)
+    for _ in range(_EM_STEPS):
+        pooled = weights.mean(1)
+        mean = pooled @ draws
+        centre, scale = centre + scale * mean, scale * np.sqrt(pooled @ (draws - mean) ** 2)
+        scale = np.clip(scale, widest / 20, widest)
+        weights = weights_at(centre, scale)
+
+    # Expectation-maximisation crawls on a component that the noise all but hides, and with so few
+    # points it also narrows it. So each such component is refitted alone.
+    explained = (draws.T @ weights).var(1)
+    chosen = (np.cumsum(weights[:-1], axis=0) < rng.random(weights.shape[1])).sum(0)
+    states = (centre + scale * draws[chosen]).T
+    for i in np.flatnonzero(explained < _WEAK).tolist():
+        scale[i], explained[i] = _refitted(likelihood, states, i, centre[i], scale[i])
+    return centre, scale, explained
+
+
+def _refitted(
+    likelihood: Likelihood, states: np.ndarray, index: int, centre: float, scale: float
+) -> tuple[float, float]:
+    """One component's deviation and explained share, on a grid, with the others at `states`."""
+    axis, offsets = np.eye(len(states))[index], scale * np.linspace(-8, 8, _POINTS)
+    others = states * (1 - axis)[:, None]
+    weights = np.asarray(_weights(likelihood, np.outer(centre + offsets, axis), others))
+    priors = np.exp(-((offsets / (scale * _FACTORS[:, None])) ** 2) / 2)
+    priors /= priors.sum(1, keepdims=True)
+    evidence = priors @ weights + 1e-8  # an outlier must not decide the comparison by itself
+    scores = np.log(evidence).sum(1)
+    # The widest that the data allow, since too narrow a guess would become false confidence.
+    best = np.flatnonzero(scores > scores.max() - _TIE)[-1]
+    means = (priors[best] * offsets) @ weights / evidence[best]
+    scale *= _FACTORS[best]
+    return scale, means.var() / scale**2
+
+
+@jax.jit
+def _weights(likelihood: Likelihood, points: Array, offsets: Array) -> Array:
+    """Each measurement's weights (P, B) over `points` (P, m) plus its own `offsets` (m, B)."""
+    misfit = jax.lax.map(lambda x: likelihood.misfit((x[:, None] + offsets)[None])[0], points)
+    weights = jnp.exp((misfit.min(0) - misfit) / 2)
+    return weights / weights.sum(0)

@@ -1,0 +1,170 @@
+"""The training loss over a batch of windows. Arrays are (T, ..., B)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import linalg
+from .._core.gaussian import Gaussian
+from .._core.measurement import wrap
+from .._core.method import Method
+from .._core.model import Model
+from .._core.row import Row
+from .._recurrent import recursion
+from .._recurrent.networks import GAIN
+from .._recurrent.recursion import Memory
+from .._update import log_scores
+from .._update.likelihood import channel_variances, observe
+from .._update.particles import prior_factor, to_states, variances
+from .derivatives import differentiable
+from .open_loop import unroll
+
+_LOST = 20.0  # nats below the likelihood's peak, besides one for each channel
+_USUAL_RANGE = 3.0  # standard deviations about the state's centre
+_STRAY, _DIVERGENCE, _DOUBT, _UNEXPLAINED = 100.0, 3.0, 10.0, 10.0  # the anchoring penalties
+
+
+class Batch(NamedTuple):
+    rows: Row
+    states: Any  # (T, m, B) with NaN where unknown, or None
+    weight: Any  # (T, B): each step's share of the loss; zero on padding
+    hidden: Any  # (T, B): the loss sees this step's measurement but the network does not; or None
+
+
+def with_learned_noise(model: Model) -> Model:
+    """The model with its sensor's noise set from the parameters, where that is being learned."""
+    if "log_noise" not in model.params:
+        return model
+    params = dict(model.params)
+    noise_var = channel_variances(model.sensor) * jnp.exp(GAIN * params.pop("log_noise"))
+    sensor = jax.tree.map(lambda _: noise_var, model.sensor)
+    return Model(params, model.scaling, sensor, model.design)
+
+
+def is_open_loop(method: Method) -> bool:
+    """Whether no step's prior or loss depends on an earlier step's update."""
+    return not method.feedback and (method.bound == "jensen" or not method.recovery)
+
+
+def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Array, Memory]:
+    """The weighted sum of the steps' losses, and the memory after the last step."""
+    model = with_learned_noise(model)
+    if is_open_loop(model.method):
+        memory, prior, unexplained = unroll(model, memory, batch.rows, batch.hidden)
+        evidence = None
+        if model.method.bound == "weighted":
+            measure = jax.vmap(partial(_measured, model), (0, 0, 0, None))
+            evidence = measure(prior, batch.rows, draws, memory.surprised)[1]
+    else:
+        memory, (prior, unexplained, evidence) = jax.lax.scan(
+            lambda memory, step: _filter_step(model, memory, *step),
+            memory,
+            (batch.rows, batch.hidden, draws),
+        )
+    value = weighted_loss(model, batch, prior, evidence, draws)
+    if model.method.anchoring > 0:
+        penalty = jnp.sum(batch.weight * jax.vmap(partial(_anchoring, model))(prior, unexplained))
+        value = value + model.method.anchoring * (penalty - jax.lax.stop_gradient(penalty))
+    return value, memory
+
+
+def weighted_loss(
+    model: Model, batch: Batch, prior: Gaussian, evidence: Array | None, draws: Array
+) -> Array:
+    """Labelled steps score the prior at the label, the others the measurement."""
+    method = model.method
+    if method.bound == "jensen":
+        evidence = jax.vmap(lambda *step: _jensen(model, *step))(prior, batch.rows, draws)
+    else:
+        assert evidence is not None
+        evidence = jax.vmap(partial(_softened, model))(batch.rows, evidence)
+    score = jnp.zeros_like(evidence) if method.supervised_only else evidence
+    if batch.states is not None:
+        at_label = partial(log_scores.log_density, angles=model.sensor.state_angles)
+        density = jax.vmap(at_label)(prior, batch.states)
+        score = (
+            jnp.where(jnp.isfinite(batch.states).all(1), 0, score) + method.label_weight * density
+        )
+    return -jnp.sum(jnp.where(batch.weight > 0, batch.weight * score, 0))
+
+
+def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
+    """Penalties that settle what the measurements leave open.
+
+    Left alone, a component that the sensor barely sees drifts off, or serves the network as
+    memory, and is then reported with false confidence.
+    """
+    scaling = model.scaling
+    centre, scale = scaling.state_centre[:, None], scaling.state_scale[:, None]
+    away = wrap(prior.mean - centre, model.sensor.state_angles, axis=0) / scale
+    ratio = variances(prior) / scale**2
+    stray = jnp.maximum(jnp.abs(away) - _USUAL_RANGE, 0) ** 2 / 2
+    divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)) / 2
+    # When a sensor that usually sees a component goes blind, nothing else holds its mean.
+    doubt = scaling.state_clarity[:, None] * jax.lax.stop_gradient(jnp.minimum(ratio, 1)) * away**2
+    return jnp.sum(
+        _STRAY * stray + _DIVERGENCE * divergence + _DOUBT * doubt + _UNEXPLAINED * unexplained, 0
+    )
+
+
+def _softened(model: Model, row: Row, evidence: Array) -> Array:
+    """log p(y), but falling only logarithmically once the track is lost. Its gradient is kept.
+
+    Otherwise one such step would outweigh all the others when weights are compared.
+    """
+    likelihood = observe(model.sensor, row.y, row.noise_var, row.context)
+    peak, value = jax.lax.stop_gradient((likelihood.log_peak.sum(0), evidence))
+    limit = _LOST + likelihood.seen.sum(0).astype(value.dtype)
+    softened = peak - limit * (1 + jnp.log(jnp.maximum((peak - value) / limit, 1)))
+    return jnp.where(peak - value > limit, softened, value) + (evidence - value)
+
+
+def _jensen(model: Model, prior: Gaussian, row: Row, draws: Array) -> Array:
+    likelihood = observe(model.sensor, row.y, row.noise_var, row.context)
+    return log_scores.mean_log_likelihood(prior, likelihood, draws[..., None])
+
+
+def _measured(
+    model: Model, prior: Gaussian, row: Row, draws: Array, may_recover: Array
+) -> tuple[Gaussian, Array, Array]:
+    """The posterior and log p(y), with their derivatives, and whether y was a surprise."""
+    fixed_model, fixed_prior = jax.lax.stop_gradient((model, prior))
+    likelihood = observe(fixed_model.sensor, row.y, row.noise_var, row.context)
+    update, surprised = recursion.measure(fixed_model, fixed_prior, likelihood, draws, may_recover)
+    posterior, evidence = differentiable(prior, update)
+    if model.design.learned_noise:
+        evidence = evidence + _noise_derivative(model, row, Gaussian(update.mean, update.cov))
+    return posterior, evidence, surprised
+
+
+def _filter_step(
+    model: Model, memory: Memory, row: Row, hidden: Array | None, draws: Array
+) -> tuple[Memory, tuple[Gaussian, Array, Array]]:
+    memory, prior, unexplained = recursion.predict(model, memory, row.inputs)
+    # Recovery is slow, and one lost window makes the whole batch pay. So in training it waits
+    # for two surprises in a row.
+    posterior, evidence, surprised = _measured(model, prior, row, draws, memory.surprised)
+    y = row.y
+    if hidden is not None:
+        y = jnp.where(hidden[None], jnp.nan, y)
+        posterior = jax.tree.map(
+            lambda before, after: jnp.where(jnp.broadcast_to(hidden, after.shape), before, after),
+            prior,
+            posterior,
+        )
+    memory = recursion.absorb(model, memory._replace(surprised=surprised), y, (prior, posterior))
+    return memory, (prior, unexplained, evidence)
+
+
+def _noise_derivative(model: Model, row: Row, posterior: Gaussian) -> Array:
+    """Zero, with log p(y)'s derivative in the noise: the posterior mean of log p(y | x)'s."""
+    size = len(posterior.mean)
+    axes = np.sqrt(size) * np.concatenate([np.eye(size), -np.eye(size)])
+    points = linalg.trailing(jnp.asarray(axes, posterior.mean.dtype), 3)
+    states = to_states(posterior.mean, prior_factor(posterior), points)
+    expected = observe(model.sensor, row.y, None, row.context).log_prob(states).mean(0)
+    return expected - jax.lax.stop_gradient(expected)

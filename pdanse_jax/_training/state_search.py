@@ -1,0 +1,127 @@
+"""Where the state lives, judged from unlabelled measurements with no hint of its units.
+
+A sample of the measurements is inverted through h, from starting points at every scale. That
+explains the noise too, so for a small state the result is then deconvolved.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays.axes import LONGEST_BATCH
+from .._core.linalg import UNROLL_LIMIT
+from .._core.measurement import Sensor
+from .._core.row import Row
+from .._update.likelihood import Likelihood, observe
+from .deconvolution import deconvolve
+
+_MEASUREMENTS = 512
+_EM_VALUES = 2**15
+_SCALES = np.logspace(-6, 7, 27)
+_TIE = 4.0  # a difference in chi-squared that noise alone could make
+
+
+def search_states(
+    rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The state's mean, its deviation, and the share of its variance that one measurement explains.
+
+    The deviation is NaN for components that h ignores.
+    """
+    likelihood = _sampled(rng, sensor, rows, _MEASUREMENTS)
+    channels = rows.y.shape[1]
+    size, angles = sensor.state_dim, list(sensor.state_angles)
+
+    centre, draws = origin, rng.standard_normal((32, size, _MEASUREMENTS))
+    for _ in range(2):  # the second pass settles ties near the first one's answer
+        starts = np.stack([_starting_points(likelihood, centre, scale, draws) for scale in _SCALES])
+        starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
+        misfit = np.concatenate([_misfit(likelihood, part[None]) for part in starts])
+        smallest = np.argmax(misfit <= misfit.min(0) + _TIE, axis=0)
+        states, misfit, matters = _descend(
+            likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T
+        )
+        good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
+        low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
+    if not matters.any() or np.median(misfit) > 1e29:
+        raise ValueError(
+            "found no state at which h is finite and responds to the state. "
+            "Check h, or say where the state lies with state_range=(low, high)"
+        )
+    widest = np.abs(states[:, good] - centre[:, None]).max(1)
+    scale = np.maximum.reduce([(high - low) / 3.3, widest / 10, 1e-6 * np.abs(centre) + 1e-12])
+    for i in angles:
+        direction = np.exp(1j * states[i, good]).mean()
+        centre[i] = np.angle(direction)
+        scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
+    explained = np.ones(size)
+    if size <= UNROLL_LIMIT:
+        many = _sampled(
+            rng,
+            sensor,
+            rows,
+            int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)),
+        )
+        centre, scale, explained = deconvolve(rng, many, centre, scale)
+    return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
+
+
+def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
+    index = np.resize(rng.permutation(np.flatnonzero(np.isfinite(rows.y).any(1))), count)
+    y, noise_var, _, context, _ = jax.tree.map(lambda a: np.moveaxis(a[index], 0, -1), rows)
+    return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
+
+
+@jax.jit
+def _misfit(likelihood: Likelihood, states: Array) -> Array:
+    return likelihood.misfit(states)
+
+
+@jax.jit
+def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
+    """Whitened residuals (n, B) and their slopes (m, n, B)."""
+    predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
+    axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
+    straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))
+    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(
+        jax.vmap(tangent)(axes)
+    )
+
+
+def _starting_points(
+    likelihood: Likelihood, centre: np.ndarray, scale: float, draws: np.ndarray
+) -> np.ndarray:
+    """For each measurement, the best of its few random states at one scale: (m, B)."""
+    is_angle = np.isin(np.arange(len(centre)), likelihood.sensor.state_angles)
+    points = centre[:, None] + np.where(is_angle, 2.0, scale)[:, None] * draws
+    best = np.argmin(np.asarray(_misfit(likelihood, points)), axis=0)
+    return points[best, :, np.arange(len(best))].T
+
+
+def _descend(
+    likelihood: Likelihood, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
+    misfit = np.asarray(_misfit(likelihood, states[None]))[0]
+    damping, eye = np.ones_like(misfit, float), np.eye(len(states))
+    matters = np.zeros(len(states), bool)
+    for _ in range(60):
+        residual, slope = (
+            np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0)
+            for a in _linearise(likelihood, states)
+        )
+        slope = slope.transpose(2, 0, 1)
+        norm = np.linalg.norm(slope, axis=2)
+        matters |= (norm > 0).any(0)
+        norm = np.where(norm > 1e-30, norm, np.inf)
+        slope = slope / norm[:, :, None]
+        curvature = slope @ slope.mT + damping[:, None, None] * eye
+        step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
+        trial = np.clip(states + step.T, -1e30, 1e30)
+        trial_misfit = np.asarray(_misfit(likelihood, trial[None]))[0]
+        # Stop short of fitting the noise, which sends weakly seen components far away.
+        better = trial_misfit < misfit - 1
+        states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
+        damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
+    return states, misfit, matters
