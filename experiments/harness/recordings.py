@@ -1,7 +1,8 @@
-"""The three recorded data sets, each as a sensor with training and test runs."""
+"""The recorded data sets, each as a sensor with training and test runs."""
 
 import os
 import runpy
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,22 +14,40 @@ from scipy.io import loadmat
 
 from pdanse_jax import Sensor, metrics
 
-FOLDERS = {"pendulum": "double_pendulum", "uwb": "uwb_trolley", "woods": "lost_in_the_woods"}
+FOLDERS = {
+    "labyrinth": "labyrinth",
+    "uwb": "uwb_trolley",
+    "outdoor": "outdoor_uwb",
+    "woods": "lost_in_the_woods",
+    "starry": "starry_night",
+    "pendulum": "double_pendulum",
+}
 _EXAMPLES = Path(__file__).parents[2] / "examples"
 _WOODS_TRAINING_SHARE = 0.7
+_STARRY_TRAINING_STEPS = 1200
 
 
 class Run(NamedTuple):
-    """`time` (T,), `y` (T, n), `states` (T, m) and, where there is odometry, `inputs` (T, 2)."""
+    """`time` (T,), `y` (T, n), `states` (T, m) and, where the recording has them, `context` (T, c)
+    and `inputs` (T, k), whose row t is the measured motion from step t - 1 to step t.
+    """
 
     time: np.ndarray
     y: np.ndarray
     states: np.ndarray
     inputs: np.ndarray | None = None
+    context: np.ndarray | None = None
+    name: str = ""
+
+    @property
+    def dt(self) -> np.ndarray:
+        """The time since the previous step (T,). The first step is given the median."""
+        steps = np.diff(self.time)
+        return np.concatenate([[np.median(steps)], steps])
 
     def cut(self, start: int | None, stop: int | None) -> "Run":
-        inputs = None if self.inputs is None else self.inputs[start:stop]
-        return Run(self.time[start:stop], self.y[start:stop], self.states[start:stop], inputs)
+        arrays = {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return Run(**self._asdict() | {k: v[start:stop] for k, v in arrays.items()})
 
 
 class Recording(NamedTuple):
@@ -40,7 +59,15 @@ class Recording(NamedTuple):
 
 @cache
 def load(name: str, data: Path) -> Recording:
-    return {"pendulum": _pendulum, "uwb": _uwb, "woods": _woods}[name](data / FOLDERS[name])
+    loaders = {
+        "labyrinth": _labyrinth,
+        "uwb": _uwb,
+        "outdoor": _outdoor,
+        "woods": _woods,
+        "starry": _starry,
+        "pendulum": _pendulum,
+    }
+    return loaders[name](Path(data) / FOLDERS[name])
 
 
 def error(
@@ -57,24 +84,43 @@ def error(
 
 
 def _pendulum(folder: Path) -> Recording:
-    train, test = (
-        [_read(path, ("range", "bearing"), ("x", "y")) for path in sorted(part.glob("*.csv"))]
-        for part in (folder / "train", folder / "test")
-    )
-    if not train or not test:
-        raise FileNotFoundError(f"{folder} needs CSV files in both train/ and test/")
-    return Recording(runpy.run_path(str(_EXAMPLES / "pendulum.py"))["sensor"], train, test)
+    return Recording(_example("pendulum")["sensor"], *_read_parts(folder, ("range", "bearing")))
+
+
+def _outdoor(folder: Path) -> Recording:
+    channels = [f"range{anchor}" for anchor in range(4)]
+    anchors = [f"anchor{anchor}_{axis}" for anchor in range(4) for axis in "xyz"]
+    return Recording(_example("outdoor")["sensor"], *_read_parts(folder, channels, anchors))
+
+
+def _labyrinth(folder: Path) -> Recording:
+    example = _example("labyrinth")
+
+    def read(part: str) -> Run:
+        run = _read(folder / f"{part}.csv", ["range"], ["beacon_x", "beacon_y"], ["right", "left"])
+        assert run.context is not None and run.inputs is not None
+        answers = np.isclose(run.context[:, None], example["BEACONS"], atol=1e-3).all(-1)
+        if not answers.any(1).all():
+            raise ValueError(f"{part}.csv has a beacon that examples/labyrinth.py does not list")
+        # In the training part, the wheel speeds at t - 1 fit the move from t - 1 to t best.
+        y = np.where(answers, run.y, np.nan)
+        return run._replace(y=y, inputs=_delayed(run.inputs), context=None)
+
+    return Recording(example["sensor"], [read("train")], [read("test")])
 
 
 def _uwb(folder: Path) -> Recording:
     os.environ["UWB_GEOMETRY"] = str(folder / "geometry.json")
     channels = tuple(f"tag{tag}_anchor{anchor}" for tag in range(3) for anchor in range(8))
-    slow, fast = (_read(folder / f"{n}.csv", channels, ("x", "y", "yaw")) for n in ("slow", "fast"))
-    return Recording(runpy.run_path(str(_EXAMPLES / "uwb.py"))["sensor"], [slow], [fast])
+    slow, fast = (
+        _read(folder / f"{name}.csv", channels, components=("x", "y", "yaw"))
+        for name in ("slow", "fast")
+    )
+    return Recording(_example("uwb")["sensor"], [slow], [fast])
 
 
 def _woods(folder: Path) -> Recording:
-    data = {k: v.squeeze() for k, v in loadmat(folder / "dataset2.mat").items() if k[0] != "_"}
+    data = _read_matlab(folder / "dataset2.mat")
     landmarks, laser_offset = data["l"], float(data["d"])
     count = len(landmarks)
 
@@ -95,13 +141,84 @@ def _woods(folder: Path) -> Recording:
     states[data["true_valid"] == 0] = np.nan
     # In the training part, the turn from t - 1 to t fits the odometry at t - 1 better than at t.
     odometry = np.column_stack([data["v"], data["om"]])
-    whole = Run(data["t"], y, states, np.vstack([odometry[:1], odometry[:-1]]))
+    whole = Run(data["t"], y, states, _delayed(odometry))
     split = int(_WOODS_TRAINING_SHARE * len(y))
     input_var = np.array([data["v_var"], data["om_var"]])
     return Recording(sensor, [whole.cut(None, split)], [whole.cut(split, None)], input_var)
 
 
-def _read(path: Path, channels: tuple[str, ...], components: tuple[str, ...]) -> Run:
+def _starry(folder: Path) -> Recording:
+    """The state is the position, then the rotation vector. Each landmark has four channels."""
+    data = _read_matlab(folder / "dataset3.mat")
+    landmarks = data["rho_i_pj_i"].T
+
+    def pixels(state: Array) -> Array:
+        seen_from_vehicle = rotate(-state[3:], landmarks - state[:3])
+        x, y, z = data["C_c_v"] @ (seen_from_vehicle - data["rho_v_c_v"]).T
+        left, right = (data["fu"] * (x - shift) / z + data["cu"] for shift in (0.0, data["b"]))
+        height = data["fv"] * y / z + data["cv"]
+        return jnp.column_stack([left, height, right, height]).ravel()
+
+    sensor = Sensor(pixels, state_dim=6, noise_var=np.tile(data["y_var"], len(landmarks)))
+    y = data["y_k_j"].transpose(1, 2, 0).reshape(len(data["t"]), -1)
+    states = np.vstack([data["r_i_vk_i"], data["theta_vk_i"]]).T
+    # In the training part, the move from t - 1 to t fits the velocity at t - 1 better than at t,
+    # and the turn fits the angular velocity at t better.
+    inputs = np.hstack([_delayed(data["v_vk_vk_i"].T), data["w_vk_vk_i"].T])
+    whole = Run(data["t"], np.where(y == -1, np.nan, y), states, inputs)
+    train, test = whole.cut(None, _STARRY_TRAINING_STEPS), whole.cut(_STARRY_TRAINING_STEPS, None)
+    return Recording(sensor, [train], [test], np.concatenate([data["v_var"], data["w_var"]]))
+
+
+def rotate(rotation: Array, points: Array) -> Array:
+    """Turn `points` (..., 3) by a rotation vector, with Rodrigues' formula."""
+    angle = jnp.sqrt(rotation @ rotation + 1e-12)  # keeps the derivative finite at zero
+    axis = rotation / angle
+    across = jnp.cross(axis, points)
+    return points + jnp.sin(angle) * across + (1 - jnp.cos(angle)) * jnp.cross(axis, across)
+
+
+def _example(name: str) -> dict[str, Any]:
+    return runpy.run_path(str(_EXAMPLES / f"{name}.py"))
+
+
+def _delayed(rows: np.ndarray) -> np.ndarray:
+    return np.vstack([rows[:1], rows[:-1]])
+
+
+def _read_matlab(path: Path) -> dict[str, np.ndarray]:
+    return {name: array.squeeze() for name, array in loadmat(path).items() if name[0] != "_"}
+
+
+def _read_parts(
+    folder: Path, channels: Sequence[str], context: Sequence[str] = ()
+) -> tuple[list[Run], list[Run]]:
+    train, test = (
+        [_read(path, channels, context) for path in sorted(part.glob("*.csv"))]
+        for part in (folder / "train", folder / "test")
+    )
+    if not train or not test:
+        raise FileNotFoundError(f"{folder} needs CSV files in both train/ and test/")
+    return train, test
+
+
+def _read(
+    path: Path,
+    channels: Sequence[str],
+    context: Sequence[str] = (),
+    inputs: Sequence[str] = (),
+    components: Sequence[str] = ("x", "y"),
+) -> Run:
     table = np.genfromtxt(path, delimiter=",", names=True)
-    y, states = (np.column_stack([table[n] for n in names]) for names in (channels, components))
-    return Run(table["time"], y, states)
+
+    def columns(names: Sequence[str]) -> np.ndarray:
+        return np.column_stack([table[name] for name in names])
+
+    return Run(
+        table["time"],
+        columns(channels),
+        columns(components),
+        columns(inputs) if inputs else None,
+        columns(context) if context else None,
+        path.stem,
+    )
