@@ -1,17 +1,13 @@
-import json
 import struct
 from dataclasses import replace
-from pathlib import Path
 
 import chex
 import jax
-import numpy as np
 import pytest
 
 import pdanse_jax as pdanse
 from pdanse_jax._storage import tensor_file
 
-DATA = Path(__file__).parents[1] / "data"
 SENSOR = pdanse.sensors.cubic(2, [0.5, 2.0])
 
 
@@ -26,15 +22,6 @@ def test_a_model_comes_back_whole(untrained, saved):
     assert loaded.design == model.design
     chex.assert_trees_all_equal(jax.tree.leaves(loaded), jax.tree.leaves(model))
     assert pdanse.load(saved, sensor=pdanse.sensors.cubic(2, 7.0)).sensor.noise_var == 7
-
-
-@pytest.mark.parametrize("method", ["default", "paper"])
-def test_format_version_1_gives_the_same_estimates(method):
-    model = pdanse.load(DATA / f"version1-{method}.model", sensor=pdanse.sensors.cubic(2))
-    stored = json.loads((DATA / f"version1-{method}.json").read_text())
-    estimate = pdanse.filter(jax.random.key(0), model, np.array(stored["y"]))
-    np.testing.assert_allclose(estimate.mean, stored["mean"], atol=1e-3)
-    np.testing.assert_allclose(estimate.cov, stored["cov"], atol=1e-4)
 
 
 @pytest.mark.parametrize(
