@@ -41,7 +41,15 @@ def run(
     if is_ragged(y):
         each = partial(run, update, settings, size)
         return [
-            each(jax.random.fold_in(key, index), system, sensor, **rows._asdict())
+            each(
+                jax.random.fold_in(key, index),
+                system,
+                sensor,
+                rows.y,
+                noise_var=rows.noise_var,
+                inputs=rows.inputs,
+                context=rows.context,
+            )
             for index, rows in enumerate(split_rows(y, noise_var, inputs, context))
         ]
     steps = _checked_steps(system, sensor, Row(y, noise_var, inputs, context))
