@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.measurement import Sensor, check_positive
+from .._core.reals import numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
 
@@ -15,22 +16,6 @@ from .._update.likelihood import channel_variances
 def is_ragged(y: Any) -> bool:
     """Whether `y` is a list of sequences, and not one array written as nested lists."""
     return isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) >= 2
-
-
-def numbers(name: str, values: Any) -> Any:
-    """`values` as an array of real numbers. Whatever is not a JAX array stays on the host."""
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
-    if not isinstance(values, jax.Array):
-        try:
-            values = np.asarray(values)
-        except jax.errors.TracerArrayConversionError:
-            values = jnp.asarray(values)
-        except ValueError as error:
-            raise ValueError(f"{name} is not a regular array: its rows differ in length") from error
-    if values.dtype.kind not in "biuf" and values.dtype != jnp.bfloat16:
-        raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
-    return values
 
 
 def per_sequence(name: str, values: Any, count: int, *, shared: bool = False) -> Sequence[Any]:
