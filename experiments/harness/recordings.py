@@ -46,8 +46,11 @@ class Run(NamedTuple):
         return np.concatenate([[np.median(steps)], steps])
 
     def cut(self, start: int | None, stop: int | None) -> "Run":
-        arrays = {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
-        return Run(**self._asdict() | {k: v[start:stop] for k, v in arrays.items()})
+        return self.take(slice(start, stop))
+
+    def take(self, steps: slice) -> "Run":
+        inputs, context = (None if a is None else a[steps] for a in (self.inputs, self.context))
+        return Run(self.time[steps], self.y[steps], self.states[steps], inputs, context, self.name)
 
 
 class Recording(NamedTuple):
