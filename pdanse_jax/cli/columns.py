@@ -7,11 +7,11 @@ import click
 
 from ..tables import Table, TableError
 from ..tables.names import canonical, listed, numbered
+from .bookkeeping import check_not_counter, time_columns, without_counters
 from .messages import counted, warn
 from .options import DataOptions, stated_variances
 
 UNKNOWN_STATE = "_"
-_TIME_NAMES = ("time", "timestamp", "datetime", "date", "time (s)")
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,16 @@ def choose_columns(
         missing=known.missing if options.missing is None else options.missing,
     )
     taken = {*columns.measurements, *columns.states, *columns.inputs, *columns.context}
-    # A capital T is as likely to be a temperature.
-    times = [*_TIME_NAMES, *(["t"] if "t" in table.names else [])]
-    time = _single(table, options.time, known.time, times, taken)
+    time = _single(table, options.time, known.time, time_columns(table), taken)
     sequence = _single(table, options.sequence, known.sequence, ["sequence"], taken)
-    taken |= {*noise_var, *noise_columns, time or "", sequence or ""}
+    if sequence and not (options.sequence or known.sequence):
+        check_not_counter(table, sequence, time)
+    taken |= {
+        *noise_var,
+        *noise_columns,
+        sequence or "",
+        *(table.stamp_columns(time) if time else []),
+    }
     measurements = columns.measurements or _default_measurements(table, taken)
     if len(noise_var) not in (0, 1, len(measurements)):
         raise click.ClickException(
@@ -157,8 +162,8 @@ def _single(
 def _default_measurements(table: Table, taken: set[str]) -> list[str]:
     # In a text table a lone `y` is more likely a coordinate.
     lone = ["y"] if table.lines is None and "y" in table.names else []
-    unnamed = {str(n) for n in range(1, len(table.names) + 1)} if table.named else set()
-    rest = [name for name in table.names if name not in taken and name not in unnamed]
-    if not (chosen := [n for n in numbered("y", table.names) or lone if n not in taken] or rest):
+    chosen = [name for name in numbered("y", table.names) or lone if name not in taken]
+    chosen = chosen or without_counters(table, [name for name in table.names if name not in taken])
+    if not chosen:
         raise TableError(f"{table.source} has no column left for --measurements")
     return chosen

@@ -34,12 +34,10 @@ def evaluate(
 ) -> None:
     """Judge MODEL on DATA, with or without the true states.
 
-    DATA is files or folders, preferably ones that the model was not trained on.
+    DATA is files, folders or - for standard input, preferably not what the model was trained on.
     """
     from ..tables import list_files
 
-    if "-" in data:
-        raise click.UsageError("evaluate reads files, not standard input")
     files = list_files(data)
     check_figure_name(figure)
     check_outputs([figure], [model, sensor_file(sensor), *files])

@@ -39,17 +39,16 @@ def filter(
     found by the names that they had in training.
     """
     from ..tables import Rows, check_format, list_files, write_table, write_text
+    from .loading import arrives_by_rows
 
     chosen = options.DataOptions(**data_options)
     output = None if output == Path("-") else output
-    if "-" in data and (len(data) > 1 or output or horizon):
-        raise click.UsageError("standard input cannot go with other files, --output or --horizon")
     files = list_files(data)
     if output:
         check_format(output)
     check_outputs([output], [model, sensor_file(sensor), *files])
     pdanse.configure()
-    if "-" in data:
+    if data == ("-",) and not (output or horizon) and arrives_by_rows(chosen):
         from .stream import filter_stream
 
         filter_stream(

@@ -11,11 +11,11 @@ import pdanse_jax as pdanse
 from . import options
 from .messages import INTERRUPTED, note
 from .outputs import check_outputs
-from .sensor_choice import make_sensor, sensor_file
+from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_file
 
 
 @click.command()
-@click.argument("data", nargs=-1, required=True, type=click.Path(exists=True))
+@click.argument("data", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True))
 @click.option("--sensor", required=True, metavar="SENSOR", help=options.SENSOR_HELP)
 @click.option("-o", "--output", required=True, type=options.OUTPUT, help="The model file.")
 @options.columns_option("-x", "--states", help="True states to train on; _ skips a component.")
@@ -63,8 +63,8 @@ def fit(
 ) -> None:
     """Train a filter on the measurements in DATA.
 
-    DATA is files or folders. COLUMNS is names, patterns such as 'range*', or positions, between
-    commas. Ctrl-C saves the best model so far.
+    DATA is files, folders or - for standard input. COLUMNS is names, patterns such as 'range*', or
+    positions, between commas. Ctrl-C saves the best model so far.
     """
     from ..tables import list_files
 
@@ -83,10 +83,16 @@ def fit(
     from .loading import read_recordings
     from .trained import Notes, check_states, has_noise, noise_override, save_model
 
-    own = make_sensor(sensor, 0) if file else None
+    own = fixed_sensor(sensor)
     needs_noise = not (learn_noise or stated or (own and has_noise(own)))
     recordings = read_recordings(
-        files, chosen, Columns(), needs_noise=needs_noise, time_step=time_step
+        files,
+        chosen,
+        Columns(),
+        needs_noise=needs_noise,
+        time_step=time_step,
+        channels=fixed_channels(own),
+        copy=False,
     )
     columns = recordings.columns
     if not quiet:

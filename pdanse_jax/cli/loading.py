@@ -1,5 +1,8 @@
 """From the files on the command line to the arrays that the library takes."""
 
+import io
+import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,12 +11,19 @@ from typing import Any
 import click
 import numpy as np
 
-from ..tables import Table, read_table, split_sequences, time_steps
+from ..tables import Table, TableError, read_table, split_sequences, time_steps
+from ..tables.array_columns import doubt_orientation
+from ..tables.faults import OrientationWarning
+from ..tables.hints import Hints
 from ..tables.names import listed
 from ..tables.numbers import TEXT
+from ..tables.reading import is_text, read_stream
+from .bookkeeping import without_total
 from .columns import UNKNOWN_STATE, Columns, choose_columns, named_like, usual_truth
 from .messages import counted, warn
-from .options import DataOptions
+from .options import DataOptions, stated_variances
+
+STANDARD_INPUT = "standard input"
 
 
 @dataclass(frozen=True)
@@ -48,19 +58,20 @@ def read_recordings(
     needs_noise: bool,
     time_step: bool,
     find_truth: bool = False,
+    channels: int | None = None,
+    copy: bool = True,
 ) -> Recordings:
-    """The first file settles which columns are meant, and the others must have the same names."""
+    """The first file settles which columns are meant, and the others must have the same names.
+
+    `channels` is the size of the sensor's measurement, if that is known beforehand. `copy` keeps
+    the labels and stamps for an output.
+    """
     arrays: list[dict[str, np.ndarray]] = []
     copied: list[dict[str, np.ndarray]] = []
     steps: list[np.ndarray] = []
     unique_names = len({file.name for file in files}) == len(files)
     for index, file in enumerate(files):
-        table = read_table(
-            file,
-            measurements=options.measurements or known.measurements,
-            encoding=options.encoding,
-            decimal=options.decimal,
-        )
+        table = _read(file, options, known, channels)
         table = named_like(table, known, options)
         if index == 0:
             if options.states is None and find_truth:
@@ -70,15 +81,50 @@ def read_recordings(
             raise click.ClickException(f"{file} has a sequence column, but {files[0]} has none")
         groups = split_sequences(table, known.sequence, known.time)
         values = row_values(table, known)
+        groups = without_total(table, values["y"], groups)
         arrays += [{name: array[rows] for name, array in values.items()} for rows in groups]
         if time_step:
             steps += time_steps(table, time_column(table, known), groups)
         prefix = None if len(files) == 1 else file.name if unique_names else str(file)
-        copied += copied_columns(table, known, groups, prefix)
+        copied += copied_columns(table, known, groups, prefix) if copy else []
     if time_step:
         known = replace(known, time_step=_usual_time_step(np.concatenate(steps), known.time_step))
         arrays = [with_time_step(*pair, known) for pair in zip(arrays, steps, strict=True)]
     return Recordings(known, arrays, copied)
+
+
+def file_hints(options: DataOptions) -> Hints:
+    return Hints(*(getattr(options, name) for name in Hints._fields))
+
+
+def arrives_by_rows(options: DataOptions) -> bool:
+    """Whether standard input can be answered before it ends. Waits for its first bytes."""
+    stream = sys.stdin.buffer
+    if isinstance(stream, io.BufferedReader):
+        head = stream.peek(16)
+    else:
+        head = stream.read(16)
+        stream.seek(0)
+    return options.time_along != "columns" and is_text(head)
+
+
+def _read(file: Path, options: DataOptions, known: Columns, channels: int | None) -> Table:
+    hints, names = file_hints(options), options.measurements or known.measurements
+    variances = len(stated_variances(options.noise_var) or ())
+    channels = len(known.measurements) or channels or (variances if variances > 1 else None)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", OrientationWarning)
+            if file == Path("-"):
+                table = read_stream(sys.stdin.buffer, STANDARD_INPUT, hints, names, channels)
+            else:
+                table = read_table(file, measurements=names, channels=channels, **hints._asdict())
+            is_bare_text = table.lines is not None and not (table.named or names)
+            if is_bare_text and not hints.time_along and len(table) < len(table.names) != channels:
+                doubt_orientation(table.source, (len(table), len(table.names)))
+    except OrientationWarning as doubt:
+        raise TableError(str(doubt)) from None
+    return table
 
 
 def row_values(table: Table, columns: Columns) -> dict[str, np.ndarray]:

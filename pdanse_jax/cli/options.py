@@ -10,6 +10,7 @@ import click
 BUILT_IN_SENSORS = ("cubic", "rectified", "identity", "spherical", "camera")
 METHODS = ("default", "paper", "paper-literal", "danse")
 POSITIVE = click.IntRange(min=1)
+LINES = click.IntRange(min=0)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 SENSOR_HELP = f"FILE.py:NAME, or one of {', '.join(BUILT_IN_SENSORS)}."
 
@@ -27,6 +28,10 @@ class DataOptions(NamedTuple):
     missing: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    header: int | None = None
+    skip: int = 0
+    sheet: str | None = None
+    time_along: str | None = None
 
 
 class CommaList(click.ParamType):
@@ -91,6 +96,14 @@ data = _together(
     click.option("--missing", type=float, metavar="VALUE", help="Marks a missing measurement."),
     click.option("--encoding", metavar="NAME", help="Of text that is not Unicode, as in cp1251."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
+    click.option("--header", type=LINES, metavar="LINE", help="Holds the names; 0 for none."),
+    click.option("--skip", type=LINES, default=0, metavar="N", help="Lines above the data."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option(
+        "--time-along",
+        type=click.Choice(["rows", "columns"]),
+        help="Whether each row is a step, or each column.",
+    ),
 )
 
 trained_model = _together(

@@ -42,6 +42,23 @@ def make_sensor(choice: str, size: int) -> "Sensor":
     return make(size) if choice in ("cubic", "rectified") else make()
 
 
+def fixed_sensor(choice: str) -> "Sensor | None":
+    """The sensor, unless its size follows the data."""
+    return None if choice in ("identity", "cubic", "rectified") else make_sensor(choice, 0)
+
+
+def fixed_channels(sensor: "Sensor | None") -> int | None:
+    """The size of the sensor's measurement, unless that takes a context to find."""
+    import jax
+
+    if sensor is None:
+        return None
+    try:
+        return jax.eval_shape(sensor.measure, jax.numpy.zeros(sensor.state_dim)).size
+    except Exception:  # the library reports a fault in h, and knows the context
+        return None
+
+
 def _from_file(file: Path, name: str) -> "Sensor":
     module = sys.modules[SENSOR_MODULE] = ModuleType(SENSOR_MODULE)
     module.__file__ = str(file.resolve())

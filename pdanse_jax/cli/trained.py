@@ -18,7 +18,7 @@ from .._storage import model_file
 from .columns import Columns
 from .loading import Recordings, read_recordings
 from .options import BUILT_IN_SENSORS, DataOptions, stated_variances
-from .sensor_choice import make_sensor
+from .sensor_choice import fixed_channels, fixed_sensor, make_sensor
 
 _KEY = "command_line"
 
@@ -118,13 +118,15 @@ class Run:
     ) -> "Run":
         notes = read_notes(path)
         check_sensor_is_named(path, notes, choice)
+        unnamed = not notes.columns.measurements
         recordings = read_recordings(
             files,
             options,
             notes.columns,
-            needs_noise=not notes.columns.measurements,
+            needs_noise=unnamed,
             time_step=notes.columns.time_step is not None,
             find_truth=find_truth,
+            channels=fixed_channels(fixed_sensor(choice)) if choice and unnamed else None,
         )
         channels = len(recordings.columns.measurements)
         model = load_model(path, notes, choice, channels)

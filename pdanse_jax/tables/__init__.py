@@ -1,4 +1,4 @@
-"""Read and write recordings as CSV, TSV, NPY, NPZ and MAT files. Nothing here imports JAX."""
+"""Read and write recordings as text tables and array files. Nothing here imports JAX."""
 
 from .faults import TableError, TableWarning
 from .reading import list_files, read_table

@@ -1,19 +1,25 @@
-"""Lay the arrays of an NPY, NPZ or MAT file side by side, as the columns of a table."""
+"""Lay the arrays of a file side by side, as the columns of a table."""
 
 from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
-from .faults import TableError
+from .faults import OrientationWarning, TableError, warn
 from .limits import MAX_COLUMNS, MAX_SEQUENCES, MAX_VALUES, check_limit
-from .names import canonical, matching, numbered
+from .names import canonical, is_time_name, matching, numbered
 from .numbers import TEXT
 from .numpy_files import Arrays
 from .table import Table
 
 
-def table_of_arrays(arrays: Arrays, source: str, measurements: Sequence[str]) -> Table:
+def table_of_arrays(
+    arrays: Arrays,
+    source: str,
+    measurements: Sequence[str],
+    time_along: str | None,
+    channels: int | None = None,
+) -> Table:
     """Array `y` gives columns `y_0`, `y_1`, ...; an array with no name gives "1", "2", ...
 
     The array that holds `measurements`, or else the largest, is (T,), (T, n) or (N, T, n), and
@@ -27,11 +33,19 @@ def table_of_arrays(arrays: Arrays, source: str, measurements: Sequence[str]) ->
         raise TableError(f"{source}: {reasons[0] if reasons else 'it holds no arrays'}")
     wanted = [name for name in usable if any(_names(name, p) for p in measurements or ["y"])]
     lead = max((usable[name] for name in wanted or usable), key=np.size)
+    stamps = [array for name, array in usable.items() if is_time_name(name) and array is not lead]
+    if _runs_across(lead, stamps, source, time_along, channels):
+        for name, array in usable.items():
+            if array.ndim == lead.ndim and array.shape[-1] == lead.shape[-1]:
+                usable[name] = array.swapaxes(-1, -2)
+        lead = lead.swapaxes(-1, -2)
     if lead.ndim == 3:
         shape = lead.shape[:2]
         check_limit(source, shape[0], MAX_SEQUENCES, "sequences")
     else:
-        shape = (lead.size,) if lead.ndim < 2 or len(lead) == 1 else lead.shape[:1]
+        shape = (
+            (lead.size,) if lead.ndim < 2 or (len(lead) == 1 and not time_along) else lead.shape[:1]
+        )
     check_limit(source, prod(shape), MAX_VALUES, "rows")
 
     names: list[str] = []
@@ -53,6 +67,41 @@ def table_of_arrays(arrays: Arrays, source: str, measurements: Sequence[str]) ->
         else:
             names += [name] if width == 1 else [f"{name}_{n}" for n in range(width)]
     return Table(source, names, columns, shape, named="" not in usable, unusable=unusable)
+
+
+def _runs_across(
+    lead: np.ndarray,
+    stamps: list[np.ndarray],
+    source: str,
+    time_along: str | None,
+    channels: int | None,
+) -> bool:
+    """Whether time runs along the last axis of the measurements, and not the one before it."""
+    if lead.ndim < 2 or (lead.ndim == 2 and len(lead) == 1 and not time_along):
+        return False
+    if time_along:
+        return time_along == "columns"
+    rows, columns = lead.shape[-2:]
+    lengths = {array.size // n for array in stamps for n in {1, prod(lead.shape[:-2])}}
+    if rows in lengths or columns in (1, channels):
+        return False
+    if columns in lengths:
+        return True
+    if rows == channels:
+        warn(f"{source}: shape {lead.shape} is read as {columns} steps of {rows} channels")
+        return True
+    if columns > rows:
+        doubt_orientation(source, lead.shape)
+    return False
+
+
+def doubt_orientation(source: str, shape: tuple[int, ...]) -> None:
+    rows, columns = shape[-2:]
+    warn(
+        f"{source}: shape {shape} may be {rows} steps of {columns} channels, or {columns} steps of "
+        f"{rows}. Give --time-along rows for the first, or --time-along columns for the second",
+        OrientationWarning,
+    )
 
 
 def _names(array: str, pattern: str) -> bool:
@@ -78,7 +127,7 @@ def _plain(array: np.ndarray | str) -> np.ndarray | str:
         return array
     if array.ndim > 3 or not array.size:
         return f"has shape {array.shape}, not (T,), (T, n) or (N, T, n)"
-    if array.dtype.kind in "biuf":
+    if array.dtype.kind in "biufT":
         return array
     try:
         if array.dtype.kind == "m":

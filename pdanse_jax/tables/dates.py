@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -11,7 +12,7 @@ from .faults import CellError, quoted
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=t)",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[t ])",
     r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4}|\d\d)",
     r"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{4}|\d\d)",
     r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})[- ](?P<year>\d{4}|\d\d)",
@@ -21,6 +22,7 @@ _CLOCK = (
     r"(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)(:?(?P<seconds>[0-6]\d([.,]\d+)?))?\s?(?P<half>[ap]m)?"
     r"\s?(z|utc|gmt)?((?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?Z?)?")
 _STAMPS = [
     *(re.compile(rf"{date}((t|,?\s+){_CLOCK})?") for date in _DATES),
     re.compile(r"(?=\d\d?:)" + _CLOCK),
@@ -41,8 +43,17 @@ def is_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
+def is_date_and_clock(date: str, clock: str) -> bool:
+    """Whether two cells are the halves of one stamp."""
+    return ":" in clock and is_date(f"{date} {clock}")
+
+
 def date_readings(cells: Sequence[str]) -> list[np.ndarray]:
     """Every way to read a column as seconds since 1970: two, if 01/02/2024 is left open."""
+    if all(map(_ISO.fullmatch, cells)):
+        with suppress(ValueError):  # NumPy is far quicker, but names no row
+            stamped = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[us]")
+            return [stamped.astype(np.int64) / 1e6]
     stamps = []
     for row, cell in enumerate(cells):
         if (parts := _parts(cell)) is None:

@@ -1,10 +1,10 @@
-"""Turn bytes into lines of text, whichever encoding the file was saved in."""
+"""Turn bytes into text, whichever encoding the file was saved in."""
 
 import codecs
 import io
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import IO, Any, cast
 
 from .faults import TableError
 from .limits import MAX_LINE
@@ -20,32 +20,37 @@ _CODE_PAGES = (
     *(f"cp{page}" for page in (*range(1250, 1259), 437, 850, 866, 874, 932, 936, 949, 950)),
     "mac-roman",
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "an HDF5 file",
-}
+_PIECE_BYTES = MAX_LINE  # so only a line that spans pieces can be too long
 
 
-class Lines:
-    """The lines of a binary stream, each given out as soon as it has arrived.
+@contextmanager
+def peekable(stream: Any) -> Iterator[io.BufferedReader]:
+    """The stream with a buffer. It stays the caller's to close."""
+    buffered = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+    try:
+        yield buffered
+    finally:
+        if buffered is not stream and not stream.closed:
+            buffered.detach()
+
+
+class Text:
+    """A buffered stream as pieces of whole lines, each given out as soon as it has arrived.
 
     Attributes:
         guessed: whether a line was not UTF-8, and so was taken to be Windows-1252.
+        lines: how many lines have been given out.
     """
 
-    def __init__(self, stream: Any, source: str, encoding: str | None) -> None:
-        self._stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+    def __init__(self, stream: IO[bytes], source: str, encoding: str | None) -> None:
+        self._stream = cast(io.BufferedReader, stream)
         self._source = source
         self._encoding = self._marked_encoding() or encoding
         self.guessed = False
+        self.lines = 0
 
     def _marked_encoding(self) -> str | None:
         head = self._stream.peek(64)[:64]
-        for magic, kind in _NOT_TEXT.items():
-            if head.startswith(magic):
-                raise TableError(f"{self._source} is {kind}, not a text table: save it as CSV")
         for mark, encoding in _MARKS:
             if head.startswith(mark):
                 return encoding
@@ -58,26 +63,44 @@ class Lines:
     def __iter__(self) -> Iterator[str]:
         errors = "strict" if self._encoding else "surrogateescape"
         try:
-            text = io.TextIOWrapper(self._stream, self._encoding or "utf-8", errors, newline="")
+            "".encode(encoding := self._encoding or "utf-8")
+            decoder = codecs.getincrementaldecoder(encoding)(errors)
         except LookupError:
             raise TableError(f"{self._encoding!r} is not the name of a text encoding") from None
-        try:
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
-                if "\0" in line:
-                    raise TableError(
-                        f"{self._source}, line {number}: binary data, not a text table"
-                    )
-                if len(line) > MAX_LINE:
-                    raise TableError(
-                        f"{self._source}, line {number}: past the limit of {MAX_LINE:,} "
-                        "characters in a line"
-                    )
-                yield line.rstrip("\x1a") if line.isascii() else self._repaired(line)
-        except UnicodeError:
-            raise TableError(f"{self._source} is not valid {self._encoding} text") from None
-        finally:
-            if not self._stream.closed:
-                text.detach()  # the stream is the caller's to close
+        lines = io.IncrementalNewlineDecoder(decoder, translate=True)
+        rest, ended = "", False
+        while not ended:
+            data = self._read()
+            ended = not data
+            try:
+                text = rest + lines.decode(data, ended)
+            except UnicodeError:
+                raise TableError(f"{self._source} is not valid {self._encoding} text") from None
+            if ended and (text := text.rstrip("\x1a")):
+                text = text.removesuffix("\n") + "\n"
+            self._check(text)
+            end = text.rfind("\n") + 1
+            text, rest = text[:end], text[end:]
+            if not text.isascii():
+                text = "\n".join(map(self._repaired, text.split("\n")))
+            if text:
+                self.lines += text.count("\n")
+                yield text
+
+    def _read(self) -> bytes:
+        # `read` would wait for a pipe to fill the piece, but `read1` of a file stops short of it.
+        read = self._stream.read if self._stream.seekable() else self._stream.read1
+        return read(_PIECE_BYTES)
+
+    def _check(self, text: str) -> None:
+        if "\0" in text:
+            number = self.lines + text.count("\n", 0, text.index("\0")) + 1
+            raise TableError(f"{self._source}, line {number}: binary data, not a text table")
+        if len(text) > MAX_LINE and text.find("\n", 0, MAX_LINE) < 0:
+            raise TableError(
+                f"{self._source}, line {self.lines + 1}: past the limit of {MAX_LINE:,} "
+                "characters in a line"
+            )
 
     def _repaired(self, line: str) -> str:
         raw = line.encode("utf-8", "surrogateescape")

@@ -11,6 +11,10 @@ class TableWarning(UserWarning):
     """A file was read under an assumption that the user should check."""
 
 
+class OrientationWarning(TableWarning):
+    """Nothing shows whether time runs down a matrix or across it."""
+
+
 class CellError(ValueError):
     """A fault in one row of a column. The table adds the file, line and column."""
 
@@ -19,8 +23,8 @@ class CellError(ValueError):
         self.row = int(row)
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, TableWarning, stacklevel=2)
+def warn(message: str, kind: type[TableWarning] = TableWarning) -> None:
+    warnings.warn(message, kind, stacklevel=2)
 
 
 def quoted(text: str) -> str:

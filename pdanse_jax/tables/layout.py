@@ -5,16 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from .dates import is_date
 from .faults import TableError, warn
+from .hints import Hints
 from .limits import MAX_COLUMNS, check_limit
-from .numbers import is_missing, is_number
+from .names import canonical, is_time_name
+from .numbers import is_missing, is_number, usual_mark
 
+COMMENT_MARKS = ("#", "%", "//")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|([mckuµn]?(m|s|g|v|a|n|pa|hz|rad)|deg|°c?|sec|min|h|px|db|%|-|)"
-    r"(/(s|h))?(\^?[23²³])?",
+    r"[(\[].*[)\]]|(([mckuµμn]|milli|micro|nano|centi|kilo)?"
+    r"(m|s|g|v|a|n|w|k|t|pa|bar|hz|rad|(sec|second|met(er|re)|gram|volt|amp|newton|radian)s?)"
+    r"|deg(ree)?s?|(°|deg ?)[cf]?|celsius|kelvin|min(utes)?|h(ours)?|px|pixels|dbm?|ft|rpm|counts"
+    r"|%|percent|-|utc|(u?int|float)\d*|double|)"
+    r"((/| per )(s|h|sec|second))?(\^?[23²³])?",
     re.IGNORECASE,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
@@ -23,13 +30,18 @@ Row = tuple[int, list[str]]
 
 
 class Layout(NamedTuple):
-    """`header` is None if the file has none; `skip` counts the lines above the data."""
+    """`header` is None if the file has none; `skip` counts the lines above the data.
+
+    `numeric` lists the columns that begin with numbers, and `decimal` is the mark that these use.
+    """
 
     delimiter: str
     header: list[str] | None
     width: int
     skip: int
     starts_with_value: bool
+    numeric: list[int]
+    decimal: str
 
 
 def split_rows(lines: Iterable[str], delimiter: str, source: str, skip: int = 0) -> Iterator[Row]:
@@ -52,7 +64,11 @@ def is_value(cell: str) -> bool:
 
 def is_comment(cells: Sequence[str], starts_with_value: bool) -> bool:
     """Whether a row is a comment, as opposed to one that begins with `#N/A` or a label `#2`."""
-    if not cells or not cells[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(cells[0]):
+    if (
+        not cells
+        or not cells[0].startswith(COMMENT_MARKS)
+        or _SPREADSHEET_ERROR.fullmatch(cells[0])
+    ):
         return False
     return starts_with_value or not any(map(is_value, cells[1:]))
 
@@ -92,12 +108,32 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     return next(iter(scores), ";")
 
 
-def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layout:
-    """The layout of a table, from its first lines."""
+def ends_in_data(lines: Sequence[str], decimal: str | None) -> bool:
+    """Whether the lines that have arrived reach the data, so that no more need be waited for."""
+    rows = sample_rows(lines, find_delimiter(lines, decimal)) if lines else []
+    *above, last = [cells for _, cells in rows] or [[]]
+    if not last or is_comment(last, False) or _counts_columns(last):
+        return False
+    values, words = sum(map(is_value, last)), sum(map(_is_word, last))
+    # A line such as `Rate,100` may be a setting, unless it stands below names or others like it.
+    alike = [cells for cells in above[-10:] if len(cells) == len(last) and all(cells[1:])]
+    named = bool(alike) and (len(alike) == 10 or not any(map(is_value, alike[-1])))
+    is_setting = _is_word(last[0]) and not named
+    return values > words * (1 + 2 * is_setting) or (values > 0 and named)
+
+
+def find_layout(
+    lines: Sequence[str], source: str, hints: Hints, delimiter: str | None, above: int
+) -> Layout:
+    """The layout of a table, from its first lines.
+
+    If `hints` name the header, it is the first of `lines`. The line after it is `above` + 2.
+    """
     if not any(line.strip() for line in lines):
         raise TableError(f"{source} is empty")
-    delimiter = find_delimiter(lines, decimal)
-    rows = sample_rows(lines, delimiter)
+    decimal = hints.decimal
+    delimiter = delimiter or find_delimiter(lines, decimal)
+    rows = [(number + above, cells) for number, cells in sample_rows(lines, delimiter)]
     body = [
         cells for _, cells in rows if any(map(is_value, cells)) and not is_comment(cells, False)
     ]
@@ -105,7 +141,7 @@ def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layou
         raise TableError(f"{source} has no rows of numbers")
     body = body[len(body) // 2 :]  # the later half is clear of any preamble
     check_limit(source, max(map(len, body)), MAX_COLUMNS, "columns")
-    width = Counter(map(len, body)).most_common(1)[0][0]
+    width = Counter(sorted(map(len, body), reverse=True)).most_common(1)[0][0]
     columns = [n for n in range(width) if _holds_values(body, n)]
 
     def under(cells: list[str]) -> list[str]:
@@ -121,21 +157,44 @@ def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layou
         return 2 * values > len(columns) or (named and values > 0 and len(rows[n][1]) >= width)
 
     first = next(filter(begins_data, range(len(rows))), len(rows) - 1)
+    numeric = [n for n in columns if not any(is_date(c) for r in body[:5] for c in r[n : n + 1])]
+    mark = decimal or usual_mark([cell for _, cells in rows[first:] for cell in cells], delimiter)
+
+    def layout(names: list[str] | None, width: int, skip: int) -> Layout:
+        check_limit(source, width, MAX_COLUMNS, "columns")
+        kept = [n for n in numeric if n < width]
+        return Layout(delimiter, names, width, skip, 0 in columns, kept, mark)
+
+    def spaced(row: Row) -> Row:
+        number, names = row[0], _uncommented(row[1], delimiter)
+        line = lines[number - above - 1]
+        return number, _regrouped(names, line, width) if delimiter == " " else names
+
     worded = [
         row
         for row in rows[:first]
         if 2 * sum(map(_is_word, under(row[1]))) >= len(columns)
         and _filled(row[1]) >= min(2, len(columns))
     ]
-    header = _worded_header(worded, delimiter, width)
-    if header := header or _numbered_header(rows[: first + 1], body, source):
+    header = None
+    if hints.header:
+        if rows[0][0] != above + 1:
+            raise TableError(f"{source}, line {hints.header}: --header names an empty line")
+        units = takewhile(lambda row: _are_units(row[1], rows[0][1]), rows[1:first])
+        header = max(number for number, _ in (rows[0], *units)), spaced(rows[0])[1]
+    elif hints.header is None:
+        plain = [spaced(row) for row in worded if not is_comment(row[1], False)]
+        commented = [spaced(row) for row in worded[-1:] if is_comment(row[1], False)]
+        header = _worded_header(plain, commented, width, source)
+        header = header or _numbered_header(rows[: first + 1], body, source)
+    if header and any(header[1]):
         number, names = header
         while not names[-1]:
             names = names[:-1]
-        check_limit(source, len(names), MAX_COLUMNS, "columns")
+        if len(names) == width - 1 and _has_row_names(body, lines[-1], delimiter):
+            names = ["", *names]
         # A quoted name may span lines.
-        skip = number + sum(name.count("\n") for name in names)
-        return Layout(delimiter, names, len(names), skip, 0 in columns)
+        return layout(names, len(names), number + sum(name.count("\n") for name in names))
 
     rows = [row for row in rows if not is_comment(row[1], 0 in columns)] or rows
     start = next((n for n, (_, cells) in enumerate(rows) if is_data(cells)), 0)
@@ -149,21 +208,51 @@ def find_layout(lines: Sequence[str], source: str, decimal: str | None) -> Layou
         )
     while width > 1 and not any(any(cells[width - 1 :]) for _, cells in rows[start:]):
         width -= 1  # a delimiter ends each line
-    return Layout(delimiter, None, width, rows[start][0] - 1, 0 in columns)
+    return layout(None, width, rows[start][0] - 1)
 
 
-def _worded_header(worded: list[Row], delimiter: str, width: int) -> Row | None:
+def _worded_header(plain: list[Row], commented: list[Row], width: int, source: str) -> Row | None:
     """The header among the rows of words above the data, and the line that data follow."""
-    plain = [row for row in worded if not is_comment(row[1], False)]
     # A row with both words and numbers is more likely a damaged first row.
     plain = [row for row in plain if not any(map(is_value, row[1]))] or plain
-    if len(plain) > 1 and _are_units(plain[-1][1], plain[-2][1]):
-        return plain[-1][0], plain[-2][1]
-    if plain:
-        return plain[-1]
-    if worded and len(names := _uncommented(worded[-1][1], delimiter)) == width and any(names):
-        return worded[-1][0], names
-    return None
+    if commented and len(commented[0][1]) == width and all(len(r[1]) != width for r in plain):
+        return commented[0]
+    if not plain:
+        return None
+    end, last = plain[-1]
+    while len(plain) > 1 and _are_units(plain[-1][1], plain[-2][1]):
+        plain.pop()
+    # Of several full rows of words, one after another, the header is the one that names the time.
+    full = [
+        row
+        for back, row in enumerate(reversed(plain))
+        if row[0] == plain[-1][0] - back and _filled(row[1]) >= _filled(last)
+        if len(row[1]) == len(last)
+    ]
+    timed = [row for row in full if any(map(is_time_name, row[1]))]
+    number, names = (timed or full or plain[-1:])[0]
+    if len(timed or full) > 1:
+        warn(f"{source}: line {number} is taken as the column names. Name another with --header")
+    return end, names
+
+
+def _regrouped(words: list[str], line: str, width: int) -> list[str]:
+    """Between blanks, `range [m]` is one name. So is `slant range`, if wider gaps part the rest."""
+    line = line.strip().lstrip("#%/ ")
+    with_units = re.findall(r"\S+(?:\s+(?:\[.*?]|\(.*?\)))?", line)
+    readings = (words, with_units, re.split(r"\s{2,}|\t", line))
+    return next((names for names in readings if len(names) == width > 1), words)
+
+
+def _has_row_names(body: list[list[str]], line: str, delimiter: str) -> bool:
+    """R and pandas begin each row with a name for which the header has no cell."""
+    firsts = [cells[0] for cells in body]
+    if not any(cells[-1] for cells in body) or len(set(firsts)) < len(firsts):
+        return False
+    # Between commas, a surplus cell may also be the decimals of a number.
+    counted = delimiter != "," and all(map(str.isdecimal, firsts))
+    counted = counted and all(int(b) == int(a) + 1 for a, b in pairwise(firsts))
+    return counted or line.startswith('"') or not any(map(is_number, firsts))
 
 
 def _is_word(cell: str) -> bool:
@@ -181,27 +270,41 @@ def _holds_values(body: list[list[str]], column: int) -> bool:
 
 def _uncommented(cells: list[str], delimiter: str) -> list[str]:
     # numpy.savetxt writes its header as a comment.
-    names = [cells[0].lstrip("# "), *cells[1:]]
+    if not cells[0].startswith(COMMENT_MARKS):
+        return cells
+    names = [cells[0].lstrip("#%/ "), *cells[1:]]
     return names[1:] if delimiter == " " and not names[0] else names
 
 
 def _are_units(cells: list[str], names: list[str]) -> bool:
-    return _filled(names) >= _filled(cells) and all(map(_UNIT.fullmatch, cells))
+    if _filled(names) < _filled(cells) or "time" in map(canonical, cells):
+        return False
+    units = [bool(_UNIT.fullmatch(cell)) for cell in cells]
+    # Single letters are as likely to be names.
+    spelled = any(unit and len(cell) > 1 for unit, cell in zip(units, cells, strict=True))
+    return all(units) or (spelled and 2 * sum(units) > len(units))
 
 
 def _are_split_decimals(body: list[list[str]]) -> bool:
     return all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(cells)) for cells in body)
 
 
+def _counts_columns(cells: list[str]) -> bool:
+    names = cells if is_value(cells[0]) else cells[1:]
+    return bool(names) and names in ([str(n + base) for n in range(len(names))] for base in (0, 1))
+
+
 def _numbered_header(rows: list[Row], body: list[list[str]], source: str) -> Row | None:
     """A header such as `0,1,2` or `time,1,2`, which would otherwise pass for data."""
     for number, cells in rows[-2:]:
         start = 0 if is_value(cells[0]) else 1
-        names = cells[start:]
-        counts = [[str(n + base) for n in range(len(names))] for base in (0, 1)]
-        below = [cell for row in body for cell in row[start:] if is_number(cell)]
-        whole = any(cell.lstrip("-").isdigit() for cell in below)
-        if names and names in counts and below and not whole:
-            warn(f"{source}, line {number}: took the numbers {names[0]}, ... as column names")
+        below = [cell for row in body if row is not cells for cell in row[start:]]
+        if not _counts_columns(cells) or not any(map(is_number, below)):
+            continue
+        place, numbers = f"{source}, line {number}", f"the numbers {cells[start]}, ..."
+        if not cells[0] or not any(cell.lstrip("-").isdigit() for cell in below):
+            warn(f"{place}: took {numbers} as column names. If they are data, give --header 0")
             return number, cells
+        if len(cells) > 1:
+            warn(f"{place}: took {numbers} as data. If they are names, give --header {number}")
     return None

@@ -1,10 +1,12 @@
-"""Read the numeric arrays of a MAT file (versions 5 to 7).
+"""Read the numeric arrays of a MAT file (versions 4 to 7).
 
-SciPy's reader allocates whatever a header asks for and can crash on a damaged file, so the few
-element types that hold numbers are read here, with every size checked against the bytes present.
+SciPy's reader allocates whatever a header asks for and can crash on a damaged file, so from
+version 5 the few types that hold numbers are read here, with each size checked first.
 """
 
+import io
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from math import prod
@@ -13,7 +15,7 @@ import numpy as np
 
 from .faults import TableError
 from .limits import MAX_BYTES, MAX_COLUMNS, check_limit
-from .numpy_files import Arrays
+from .numpy_files import NOT_NUMBERS, Arrays
 
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _DTYPES |= {12: "i8", 13: "u8"}
@@ -25,11 +27,11 @@ _MAX_DEPTH = 8
 
 def read_mat(data: bytes, source: str) -> Arrays:
     """The variables by name. The fields of a struct are named `variable.field`."""
+    if 0 in data[:4]:
+        return _version_4(data, source)
     order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
     if order is None or data[124:126] != struct.pack(order + "H", 0x0100):
-        raise TableError(
-            f"{source} is not a MAT file of version 5 to 7: save it with save(..., '-v7')"
-        )
+        raise TableError(f"{source} is no known kind of MAT file: save it with save(..., '-v7')")
     arrays: Arrays = {}
     unpacked = 0
     try:
@@ -50,6 +52,20 @@ def read_mat(data: bytes, source: str) -> Arrays:
         raise TableError(f"{source} is a damaged MAT file: {error}") from None
     arrays.pop("", None)  # MATLAB's own workspace for objects
     return arrays
+
+
+def _version_4(data: bytes, source: str) -> Arrays:
+    from scipy.io import loadmat  # plain Python for this version, which has no compression
+
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            variables = loadmat(io.BytesIO(data), chars_as_strings=False)
+    except Exception as error:  # it meets damage with errors of every kind
+        raise TableError(f"{source} is a damaged MAT file: {error}") from None
+    return {
+        name: array if isinstance(array, np.ndarray) and array.dtype.kind in "iuf" else NOT_NUMBERS
+        for name, array in variables.items()
+    }
 
 
 def _unpacked(body: memoryview, size: int) -> memoryview:
@@ -105,7 +121,7 @@ def _variables(
             field = fields[start : start + length].split(b"\0")[0].decode("utf-8", "replace")
             yield from _variables(take()[1], order, (*path, field))
     elif kind not in _NUMERIC_CLASSES or flags & _COMPLEX_FLAG:
-        yield name, "is not a full array of real numbers"
+        yield name, NOT_NUMBERS
     else:
         values = take_numbers()
         if values.size != prod(shape) or min(shape, default=0) < 0:

@@ -2,11 +2,19 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 _SEPARATORS = re.compile(r"(?:[\s_()\[\]\u200b\ufeff]|(?<=\w)[-.](?=\w))+")
 _DIGITS = re.compile(r"\d{1,18}")
+_UNIT = re.compile(r"(?<=\S)\s*[(\[][^()\[\]]*[^\d()\[\]][^()\[\]]*[)\]]$")
+_TIME = re.compile(
+    r"(unix|utc|gps|local|elapsed|epoch|posix)?"
+    r"(t|time|times|timestamps?|stamp|datetime|date|epoch|elapsed|utc)"
+    r"(/?(in)?(([mμun]|milli|micro|nano)?(s|secs?|seconds)|min|minutes|h|hours|days|utc))?"
+)
+_INDEX = re.compile(r"unnamed:\d+( \d+)?|index|idx|seq|sequence|row|rownames?|indexlevel\d+")
 
 
 def _folded(name: str) -> str:
@@ -18,6 +26,31 @@ def canonical(name: str) -> str:
     spaced = _SEPARATORS.sub(" ", _folded(name)).strip()
     # A separator between digits counts: cov_1_11 is not cov_11_1.
     return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
+
+
+def without_unit(name: str) -> str:
+    """`range` for `range [m]` or `range (m)`."""
+    return _UNIT.sub("", name)
+
+
+def is_time_name(name: str) -> bool:
+    # A capital T is as likely to be a temperature, unless its unit is one of time.
+    spellings = {name, name.rpartition(".")[2]}
+    spellings |= {without_unit(name)} - {"t"}
+    return any(_TIME.fullmatch(canonical(spelling)) for spelling in spellings - {"T"})
+
+
+def is_index_name(name: str) -> bool:
+    return bool(_INDEX.fullmatch(canonical(name)))
+
+
+def column_names(header: Sequence[str]) -> list[str]:
+    """A name for each column that no other has."""
+    counts = Counter(header)
+    return [
+        str(position) if not name else f"{name} (column {position})" if counts[name] > 1 else name
+        for position, name in enumerate(header, 1)
+    ]
 
 
 def numbered(stem: str, names: Sequence[str]) -> list[str]:

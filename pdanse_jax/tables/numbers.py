@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,11 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"}
     | {"-", "--", "–", "—", "?", "."}
 )
+COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "-nan", "null", "NULL", "None", "-", "?"]
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "-∞": "-inf"}
+# What C libraries print for a number that is not finite, as in -1.#IND00 and -nan(ind).
+_C_NAN = re.compile(r"[+-]?(1[.,]#(ind|qnan|snan|io|qo)0*(e\+0+)?|[qs]?nan[qs]?(\(\w*\))?)")
+_C_INFINITY = re.compile(r"(?<!\d)1[.,]#inf0*(e\+0+)?$")
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
 
 
@@ -34,6 +38,8 @@ def _tidy(cell: str) -> str:
             for c in cell.replace("\u2212", "-")
         )
     cell = cell.strip().lower().removeprefix("'")
+    if "#" in cell or "nan" in cell:
+        cell = "nan" if _C_NAN.fullmatch(cell) else _C_INFINITY.sub("inf", cell)
     return _WORDS.get(cell, cell)
 
 
@@ -54,6 +60,16 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
         if len(possible) == 1:
             marks.add(possible[0])
     return marks
+
+
+def usual_mark(cells: Sequence[str], delimiter: str) -> str:
+    """The decimal mark of a file, from some of its cells."""
+    if not any("," in cell for cell in cells):
+        return "."
+    if len(marks := proven_marks(cells)) == 1:
+        return marks.pop()
+    # Spreadsheets separate with semicolons only where the comma is the decimal mark.
+    return "," if delimiter == ";" else "."
 
 
 def parse_numbers(cells: np.ndarray, decimal: str | None, usual: Callable[[], str]) -> np.ndarray:

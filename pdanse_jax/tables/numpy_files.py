@@ -15,6 +15,7 @@ from .limits import MAX_BYTES, MAX_COLUMNS, check_limit
 # An array, or the reason why it cannot be used.
 Arrays = dict[str, np.ndarray | str]
 
+NOT_NUMBERS = "is not a full array of real numbers"
 _PICKLED = "holds Python objects, which are never unpickled: save plain arrays of numbers"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
@@ -37,6 +38,8 @@ def read_npy(file: IO[bytes], source: str, size: int) -> np.ndarray | str:
             shape, fortran_order, dtype = read_header(file, max_header_size=2**16)
     except (ValueError, TypeError, SyntaxError, IndexError, MemoryError, tokenize.TokenError):
         raise TableError(f"{source} is damaged: its NPY header cannot be read") from None
+    if version >= (3, 0) and dtype.names:  # the same header, but in UTF-8
+        dtype.names = tuple(n.encode("latin-1").decode("utf-8", "replace") for n in dtype.names)
     if dtype.hasobject:
         return _PICKLED
     stated, held = prod(shape) * dtype.itemsize, size - file.tell()
@@ -59,9 +62,7 @@ def read_npz(file: IO[bytes], source: str) -> Arrays:
         with zipfile.ZipFile(file) as archive:
             members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
             if not members:
-                raise TableError(
-                    f"{source} is a workbook or zip archive with no NumPy arrays: save it as CSV"
-                )
+                raise TableError(f"{source} is a zip archive with no NumPy arrays: unpack it")
             check_limit(source, len(members), MAX_COLUMNS, "arrays")
             check_limit(source, sum(m.file_size for m in members), MAX_BYTES, "unpacked bytes")
             for member in members:

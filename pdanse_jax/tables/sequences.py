@@ -1,5 +1,8 @@
 """Split a table's rows into sequences, and check that time runs forwards in each."""
 
+import re
+from collections import Counter
+
 import numpy as np
 
 from .faults import TableError, quoted, warn
@@ -7,6 +10,8 @@ from .layout import is_value
 from .limits import MAX_SEQUENCES, check_limit
 from .numbers import TEXT
 from .table import Table
+
+_SUMMARY = re.compile(r"(.* )?((sub)?totals?|sum|summe|gesamt|mean|average|avg):?", re.IGNORECASE)
 
 
 def split_sequences(table: Table, sequence: str | None, time: str | None) -> list[np.ndarray]:
@@ -22,6 +27,7 @@ def split_sequences(table: Table, sequence: str | None, time: str | None) -> lis
                 f"{table.source}, line {table.lines[table.blank[0]]}: with no time column, an "
                 "empty row is read as a step with nothing measured. Delete it if it is spacing"
             )
+        rows = _without_summaries(table, rows, sequence, time)
         groups = _grouped(table, sequence, rows) if sequence else [rows]
     if time and is_readable_time(table, time):
         _forward(table, time, groups)
@@ -30,7 +36,7 @@ def split_sequences(table: Table, sequence: str | None, time: str | None) -> lis
 
 def is_readable_time(table: Table, time: str) -> bool:
     """Stamps in a form that is unknown here can still be copied to an output."""
-    return any(is_value(str(stamp)) for stamp in table.labels(time)[:10].tolist())
+    return any(map(is_value, table.head(time)))
 
 
 def time_steps(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
@@ -38,7 +44,7 @@ def time_steps(table: Table, time: str, groups: list[np.ndarray]) -> list[np.nda
     readings = _forward(table, time, groups)
     steps = []
     for rows in groups:
-        first, last = (np.diff(readings[n][rows], prepend=np.nan) for n in (0, -1))
+        first, last = (np.r_[np.nan, np.diff(readings[n][rows])] for n in (0, -1))
         if (differ := np.abs(first - last) > 1).any():
             raise _ambiguous_date(table, rows[differ][0], time)
         steps.append(first)
@@ -46,7 +52,7 @@ def time_steps(table: Table, time: str, groups: list[np.ndarray]) -> list[np.nda
 
 
 def _ambiguous_date(table: Table, row: int, time: str) -> TableError:
-    stamp = quoted(str(table.labels(time)[row]))
+    stamp = quoted(str(table.times(time)[row]))
     cause = f"{stamp} may be day/month or month/day: write dates as 2024-01-31"
     return table.fault(row, time, cause)
 
@@ -65,13 +71,59 @@ def _backward_time(table: Table, row: int, time: str) -> TableError:
     )
 
 
+def is_summary(table: Table, row: int, name: str) -> bool:
+    """Whether the row is labelled as a total or a mean. It is then left out, with a warning."""
+    if found := bool(_SUMMARY.fullmatch(label := str(table.labels(name)[row]))):
+        warn(str(table.fault(row, name, f"the row {quoted(label)} is left out as a summary")))
+    return found
+
+
+def _without_summaries(
+    table: Table, rows: np.ndarray, sequence: str | None, time: str | None
+) -> np.ndarray:
+    first = table.names[0]
+    worded = first != time and table.lines is not None and not table.is_numeric(first)
+    for name in {sequence, first if worded else None}:
+        if name and len(rows) > 1 and (labels := _labels(table, name, rows)).dtype == TEXT:
+            edges = np.r_[True, labels[1:] != labels[:-1], True]
+            alone = np.flatnonzero(edges[:-1] & edges[1:])
+            words = labels[alone].tolist()
+            # A label that recurs is a sequence's name, unless it is plainly a total.
+            counts = Counter(words)
+            found = [
+                n
+                for n, word in zip(alone, words, strict=True)
+                if (counts[word] == 1 or "total" in word.lower()) and _SUMMARY.fullmatch(word)
+            ]
+            rows = np.delete(rows, [n for n in found if is_summary(table, rows[n], name)])
+    return rows
+
+
+def _labels(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
+    # Text is slow to index.
+    return table.labels(name) if len(rows) == len(table) else table.labels(name)[rows]
+
+
+def check_spelling(table: Table, row: int, name: str, label: str, seen: dict[str, str]) -> None:
+    """Refuse a sequence label that differs only in case or spaces from one `seen` before."""
+    other = seen.setdefault("".join(label.casefold().split()), label)
+    if other != label:
+        cause = f"{quoted(label)} and {quoted(other)} differ only in case or spaces"
+        raise table.fault(row, name, f"{cause}: spell them alike, or clearly apart")
+
+
 def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
-    labels = table.labels(sequence)[rows]
+    labels = _labels(table, sequence, rows)
     if (unknown := labels == "" if labels.dtype == TEXT else np.isnan(labels)).any():
         raise table.fault(rows[unknown][0], sequence, "the row has no sequence label")
+    starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
     indices: dict[object, int] = {}
-    group = np.array([indices.setdefault(label, len(indices)) for label in labels.tolist()])
+    runs = [indices.setdefault(label, len(indices)) for label in labels[starts].tolist()]
     check_limit(table.source, len(indices), MAX_SEQUENCES, "sequences")
+    group = np.repeat(runs, np.diff(starts, append=len(rows)))
+    seen: dict[str, str] = {}
+    for label, start in zip(indices, starts[np.unique(runs, return_index=True)[1]], strict=True):
+        check_spelling(table, rows[start], sequence, str(label), seen)
     if len(indices) == len(rows) > 1:
         raise TableError(
             f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "

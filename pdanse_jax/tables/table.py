@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from .dates import date_readings, is_date
+from .blocks import TextColumns
+from .dates import date_readings, is_date, is_date_and_clock
 from .decoding import other_readings
 from .faults import CellError, TableError, quoted, warn
 from .limits import MAX_VALUES, check_limit
-from .names import canonical, listed, matching, numbered
-from .numbers import TEXT, is_missing, parse_numbers, proven_marks, with_decimal_points
+from .names import canonical, listed, matching, numbered, without_unit
+from .numbers import TEXT, is_missing, is_number, parse_numbers, usual_mark, with_decimal_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Table:
         decimal: the decimal mark, if the user stated it.
         guessed_encoding: whether the code page of the text is unknown.
         unusable: for each array that gave no columns, the reason.
+        nameless: the positions, from 0, that a header leaves empty.
     """
 
     source: str
@@ -46,6 +48,7 @@ class Table:
     decimal: str | None = None
     guessed_encoding: bool = False
     unusable: dict[str, str] = field(default_factory=dict)
+    nameless: Sequence[int] = ()
 
     def __len__(self) -> int:
         return prod(self.shape)
@@ -53,9 +56,26 @@ class Table:
     def with_names(self, names: Sequence[str]) -> "Table":
         return replace(self, names=list(names), named=True)
 
+    def rows(self) -> Iterator["Table"]:
+        """A table for each row."""
+        columns = [np.broadcast_to(column, self.shape).reshape(-1) for column in self.columns]
+        decimal, blank = self.decimal or ("," if self._usual_mark == "," else None), set(self.blank)
+        for row in range(len(self)):
+            yield replace(
+                self,
+                columns=[column[row : row + 1] for column in columns],
+                shape=(1,),
+                lines=[row + 1 if self.lines is None else self.lines[row]],
+                blank=[0] * (row in blank),
+                decimal=decimal,
+            )
+
     def find(self, name: str) -> str | None:
         """The file's spelling of `name`, or None if it has no such column."""
         found = [name] * self.names.count(name) or self._spellings.get(canonical(name), [])
+        if not found:  # a unit that only one side states
+            bare = canonical(without_unit(name))
+            found = self._unitless.get(canonical(name)) or self._spellings.get(bare, [])
         if len(found) > 1:
             raise TableError(
                 f"{self.source}: {len(found)} columns could be {quoted(name)}: {listed(found)}"
@@ -73,15 +93,41 @@ class Table:
     def numbers(self, names: Sequence[str]) -> np.ndarray:
         """(rows, len(names)) float64, with NaN where a value is missing."""
         check_limit(self.source, len(self) * len(names), MAX_VALUES, "values")
-        values = np.empty((len(self), len(names)))
+        values = np.empty((len(names), len(self))).T
         for index, name in enumerate(names):
-            column = self._column(name)
+            texts = self.columns if isinstance(self.columns, TextColumns) else None
+            column = texts.numbers(self._position(name)) if texts else None
+            if column is None:
+                column = self._column(name)
             if column.dtype == TEXT:
                 with self._locating(name):
                     column = parse_numbers(column, self.decimal, lambda: self._usual_mark)
             with np.errstate(invalid="ignore", over="ignore"):
                 values[:, index] = column
         return values
+
+    def head(self, name: str) -> list[str]:
+        """A column's first few cells that are not missing, as text."""
+        position, columns = self._position(name), self.columns
+        cells = columns.head(position) if isinstance(columns, TextColumns) else columns[position]
+        return [cell for cell in map(str, cells[:10].ravel()[:10].tolist()) if not is_missing(cell)]
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether `numbers` can read the column."""
+        with suppress(TableError):
+            return all(map(is_number, self.head(name))) and self.numbers([name]).size > 0
+        return False
+
+    def stamp_columns(self, name: str) -> list[str]:
+        """The column, with the other half of its stamps if date and clock time are apart."""
+        position, own = self._position(name), self.head(name)[:1]
+        dates = [other for other in self.names if own and ":" in own[0] and "date" in other.lower()]
+        for other in (*self.names[max(position - 1, 0) : position + 2], *dates):
+            for pair in ([other, name], [name, other]):
+                date, clock = ("".join(self.head(part)[:1]) for part in pair)
+                if is_date_and_clock(date, clock):
+                    return pair
+        return [name]
 
     def labels(self, name: str) -> np.ndarray:
         """A column to copy into an output: an array's numbers as they are, otherwise text."""
@@ -95,6 +141,8 @@ class Table:
 
     def times(self, name: str) -> np.ndarray:
         """Like `labels`, but numbers get a decimal point, as the rest of an output has."""
+        if len(self.stamp_columns(name)) > 1:
+            return self._stamps(name)
         column = self._column(name)
         if column.dtype == TEXT and (np.strings.find(column, ",") >= 0).any():
             try:
@@ -104,17 +152,27 @@ class Table:
         return self.labels(name)
 
     def time_readings(self, name: str) -> list[np.ndarray]:
-        """A time column as numbers, dates in seconds: twice, if day and month may be swapped."""
-        column = self._column(name)
-        if column.dtype == TEXT:
-            rows = [row for row, cell in enumerate(column.tolist()) if not is_missing(cell)]
-            if rows and is_date(column[rows[0]]):
+        """A time column as numbers, dates in seconds: twice, if day and month may be swapped.
+
+        Whole numbers that are too long for float64, such as nanoseconds since 1970, are int64.
+        """
+        head = self.head(name)
+        if not head or is_date(head[0]) or len(self.stamp_columns(name)) > 1:
+            cells = self._stamps(name).astype(TEXT).tolist()
+            rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
+            if rows and is_date(cells[rows[0]]):
                 with self._locating(name, rows):
-                    found = date_readings(column[rows].tolist())
+                    found = date_readings([cells[row] for row in rows])
                 readings = np.full((len(found), len(self)), np.nan)
                 readings[:, rows] = found
                 return list(readings)
-        return [self.numbers([name])[:, 0]]
+        times = self.numbers([name])[:, 0]
+        if (np.abs(times) > 2**53).any() and (column := self._column(name)).dtype.kind != "f":
+            column = column.copy()
+            column[list(self.blank)] = 0
+            with suppress(ValueError, OverflowError):
+                return [column.astype(np.int64)]
+        return [times]
 
     def fault(self, row: int, name: str, cause: str) -> TableError:
         """An error that points at one cell."""
@@ -152,10 +210,20 @@ class Table:
             raise self.absent(pattern)
         return found
 
-    def _column(self, name: str) -> np.ndarray:
+    def _position(self, name: str) -> int:
         if (found := self.find(name)) is None:
             raise self.absent(name)
-        column = self.columns[self.names.index(found)]
+        return self.names.index(found)
+
+    def _stamps(self, name: str) -> np.ndarray:
+        first, *clock = map(self._column, self.stamp_columns(name))
+        if not clock:
+            return first
+        date = first.astype(TEXT)
+        return np.where((date == "") | (clock[0] == ""), "", date + " " + clock[0])
+
+    def _column(self, name: str) -> np.ndarray:
+        column = self.columns[self._position(name)]
         return (
             column if column.shape == (len(self),) else np.broadcast_to(column, self.shape).ravel()
         )
@@ -177,13 +245,14 @@ class Table:
         return spellings
 
     @cached_property
+    def _unitless(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for name in self.names:
+            spellings.setdefault(canonical(without_unit(name)), []).append(name)
+        return spellings
+
+    @cached_property
     def _usual_mark(self) -> str:
         texts = [column.ravel() for column in self.columns if column.dtype == TEXT]
-        with_commas = [cells[np.strings.find(cells, ",") >= 0][:1000] for cells in texts]
-        if not any(map(len, with_commas)):
-            return "."
-        marks = set().union(*(proven_marks(cells[:1000]) for cells in texts + with_commas))
-        if len(marks) == 1:
-            return marks.pop()
-        # Spreadsheets separate with semicolons only where the comma is the decimal mark.
-        return "," if self.delimiter == ";" else "."
+        texts += [cells[np.strings.find(cells, ",") >= 0] for cells in texts]
+        return usual_mark([cell for cells in texts for cell in cells[:1000]], self.delimiter)

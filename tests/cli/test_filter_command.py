@@ -1,4 +1,5 @@
 import csv
+import gzip
 import json
 import runpy
 
@@ -72,6 +73,11 @@ def test_standard_input_gives_the_files_answers_for_interleaved_runs(run, traine
     streamed = run(f"filter {trained.options} -", stdin=text).stdout
     names = ("time", "mean_0", "mean_1", "std_0", "log_likelihood")
     assert_allclose(columns(streamed, *names), columns(trained.output, *names)[order], atol=1e-3)
+
+
+def test_standard_input_takes_whatever_a_file_holds(run, trained):
+    packed = gzip.compress(trained.data.read_bytes())
+    assert run(f"filter {trained.options} -", stdin=packed).stdout == trained.output
 
 
 def test_forecasts_stop_where_the_inputs_do(run, trained):

@@ -44,6 +44,16 @@ def test_options_reach_the_library_and_an_interrupted_model_is_saved(run, fits):
     assert "resume" in result.stderr and Path("model").read_text() == "best so far"
 
 
+def test_the_sensor_shows_which_way_time_runs(run, fits):
+    y = np.random.default_rng(0).normal(size=(9, 3))
+    np.save("a.npy", y.T)
+    command, content = "fit - -o model --noise-var 1 --sensor", Path("a.npy").read_bytes()
+    assert "--time-along" in run(f"{command} identity", status=1, stdin=content).stderr
+    run(f"{command} spherical", status=130, stdin=content)
+    run(f"{command} identity --time-along columns", status=130, stdin=content)
+    assert_array_equal([call["y"] for call in fits], [[y], [y]])
+
+
 def test_simulated_files_need_no_column_options_and_labels_are_opt_in(run, fits):
     for name in ("s.csv", "s.npz", "s.mat"):
         run(f"simulate -o {name} --sequences 4 --length 4 --labelled 0.25")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from pdanse_jax.tables import TableError, numpy_files, read_table, split_sequences
+from pdanse_jax.tables import TableError, TableWarning, numpy_files, read_table, split_sequences
 
 BATCH = np.arange(24.0).reshape(2, 4, 3)
 SAVERS = {
@@ -59,6 +59,26 @@ def test_fields_of_records_and_structs_are_columns(tmp_path):
     assert_array_equal(values(table, "log.r"), BATCH[0])
     with pytest.raises(TableError, match="real numbers"):
         table.select(["z"])
+
+
+def test_npy_version_3_keeps_its_names(tmp_path):
+    with open(tmp_path / "a.npy", "wb") as file:
+        np.lib.format.write_array(file, np.array([(1.5,), (2.5,)], [("угол", "f8")]), (3, 0))
+    assert_array_equal(values(read_table(tmp_path / "a.npy"), "угол"), [[1.5], [2.5]])
+
+
+@pytest.mark.parametrize("y", [BATCH[0], BATCH])
+def test_a_matrix_on_its_side_is_turned_if_anything_shows_it(tmp_path, y):
+    path, across, expected = tmp_path / "a.mat", y.swapaxes(-1, -2), y.reshape(-1, 3)
+    savemat(path, {"y": across})
+    with pytest.warns(TableWarning, match="may be 3 steps of 4 channels, or 4 steps of 3"):
+        read_table(path)
+    with pytest.warns(TableWarning, match="is read as 4 steps of 3 channels"):
+        assert_array_equal(values(read_table(path, channels=3), "y"), expected)
+    assert_array_equal(values(read_table(path, time_along="columns"), "y"), expected)
+    assert values(read_table(path, channels=4), "y").shape[1] == 4
+    savemat(path, {"y": across, "x": -across, "t": np.arange(4)})
+    assert_array_equal(values(read_table(path), "x"), -expected)
 
 
 def test_a_vector_that_fits_both_axes_is_refused(tmp_path):

@@ -1,14 +1,28 @@
+import bz2
+import gzip
 import io
+import lzma
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from pdanse_jax.tables import TableError, TableWarning, delimited, read_table, stream_rows
+from pdanse_jax.tables import (
+    TableError,
+    TableWarning,
+    blocks,
+    decoding,
+    delimited,
+    read_table,
+    stream_rows,
+)
+from pdanse_jax.tables.hints import Hints
+from pdanse_jax.tables.streaming import stream_blocks
 
 CLEAN = "time,range,bearing\n0.0,1234.5,-0.25\n0.1,,0.125\n0.2,3.5,2\n"
 EXPECTED = [[1234.5, -0.25], [np.nan, 0.125], [3.5, 2.0]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+SPACED = CLEAN.replace(",,", ",nan,").replace(",", " ")
 
 SAVED = {
     "clean": CLEAN.encode(),
@@ -33,8 +47,46 @@ SAVED = {
     "NA": CLEAN.replace(",,", ",#N/A,").encode(),
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
     "minus sign": CLEAN.replace("-", "\u2212").encode(),
+    "spelled units": CLEAN.replace("bearing\n", "bearing\nseconds,metres,radians\n").encode(),
+    "odd units": CLEAN.replace("bearing\n", "bearing\nticks,furlongs,gon\n").encode(),
+    "units in names": CLEAN.replace("range,bearing", "range [m],bearing (rad)").encode(),
+    "spaced units": SPACED.replace("range bearing", "range [m] bearing (rad)").encode(),
+    "percent header": ("Radar log one two\n% " + SPACED).encode(),
+    "row names": SPACED.replace("\n0.", '\n"r" 0.')
+    .replace('r" 0.1', 's" 0.1')
+    .replace('r" 0.2', 't" 0.2')
+    .encode(),
+    "settings": ("Rate,100\nGain,2\n" + CLEAN).encode(),
+    "C library": CLEAN.replace(",,", ",-1.#IND00,").encode(),
+    "newer C library": CLEAN.replace(",,", ",-nan(ind),").encode(),
+    "end of file mark": CLEAN.encode() + b"\x1a",
+    "gzip": gzip.compress(GERMAN.encode("utf-16")),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "reordered": b"bearing,time,range\n-0.25,0,1234.5\n0.125,0.1,NA\n2,0.2,3.5",
 }
+
+
+class Trickle(io.RawIOBase):
+    """A pipe in which one line arrives at a time."""
+
+    def __init__(self, content):
+        self.lines = content.splitlines(keepends=True)
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        line = self.lines.pop(0) if self.lines else b""
+        buffer[: len(line)] = line
+        return len(line)
+
+
+@pytest.fixture(autouse=True, params=["by rows", "in bulk"])
+def parser(request, monkeypatch):
+    """Every test holds for the parser of long files too."""
+    if request.param == "in bulk":
+        monkeypatch.setattr(blocks, "BULK_CHARACTERS", 1)
 
 
 @pytest.fixture
@@ -53,8 +105,9 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(read, form):
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_a_stream_reads_like_a_file(form):
-    rows = stream_rows(io.BytesIO(SAVED[form]), "stream")
+@pytest.mark.parametrize("pipe", [io.BytesIO, Trickle])
+def test_a_stream_reads_like_a_file(form, pipe):
+    rows = stream_rows(pipe(SAVED[form]), "stream")
     values = [row.numbers(["range", "bearing"])[0] for row in rows if not row.blank]
     assert_array_equal(values, EXPECTED)
 
@@ -70,6 +123,52 @@ def test_numbers_as_column_names_are_not_data(read):
     with pytest.warns(TableWarning, match="line 1"):
         table = read("0,1\n0.5,1.5\n2.5,3.5\n")
     assert_array_equal(table.numbers(table.names), [[0.5, 1.5], [2.5, 3.5]])
+
+
+def test_a_stream_waits_to_see_whether_numbers_are_names():
+    with pytest.warns(TableWarning, match="as column names"):
+        rows = list(stream_rows(Trickle(b"0,1\n0.5,1.5\n"), "stream"))
+    assert [row.numbers(row.names).tolist() for row in rows] == [[[0.5, 1.5]]]
+
+
+def test_a_stated_header_and_skipped_lines_settle_the_layout(read):
+    text = "7,8\n450,550\n0,0\n1,2\n3,4\n"
+    table = read(text, header=2, skip=3)
+    assert table.names == ["450", "550"] and table.lines.tolist() == [4, 5]
+    assert_array_equal(table.numbers(table.names), [[1, 2], [3, 4]])
+    assert len(read(text, header=2)) == 3 and len(read(text, skip=1)) == 4
+    assert len(read("0,1\n0.5,1.5\n", header=0)) == 2
+    rows = stream_rows(Trickle(text.encode()), "stream", header=2, skip=3)
+    assert [row.numbers(["550"]).item() for row in rows] == [2, 4]
+    with pytest.raises(TableError, match="nothing below line 9"):
+        read(text, skip=9)
+
+
+def test_repeated_names_are_told_apart_by_position(read):
+    table = read("t,value,value\n0,1.5,2.5\n")
+    assert_array_equal(table.numbers(table.select(["3", "2"])), [[2.5, 1.5]])
+
+
+def test_a_table_on_its_side_is_read_when_that_is_stated(read):
+    table = read("time,0,0.1\nrange,1.5,2.5\n", time_along="columns")
+    assert_array_equal(table.numbers(["time", "range"]), [[0, 1.5], [0.1, 2.5]])
+
+
+def test_pieces_join_into_the_same_table_and_come_as_blocks(read, monkeypatch):
+    monkeypatch.setattr(decoding, "_PIECE_BYTES", 100)
+    y = np.random.default_rng(0).normal(size=400)
+    notes = ['"two\nlines"' if n % 37 == 0 else "é" for n in range(400)]
+    rows = [f"{n}.50,{notes[n]},{value!r}\r\n" for n, value in enumerate(y.tolist())]
+    rows[300] += "# a pause\r\n"
+    text = "time,note,y\r\n" + "".join(rows)
+    table = read(text)
+    assert_array_equal(table.numbers(["y"])[:, 0], y)
+    assert table.labels("time").tolist() == [f"{n}.50" for n in range(400)]
+    assert table.labels("note").tolist() == [note.strip('"') for note in notes]
+    assert table.lines[-1] == text.count("\n")
+    parts = list(stream_blocks(io.BytesIO(text.encode()), "file", Hints(), live=False))
+    assert len(parts) > 10
+    assert_array_equal(np.concatenate([part.numbers(["y"])[:, 0] for part in parts]), y)
 
 
 def test_a_name_is_found_in_another_code_page(read):
@@ -93,6 +192,11 @@ def test_a_name_is_found_in_another_code_page(read):
         ("a;b\n1,5;1.234\n", "line 2, column 'b': the '.' in '1.234' may mark"),
         ("a;b\n1;2,5\n2;2.5\n", "line 3, column 'b': '2.5' does not use"),
         ("b\n1,5\n2,25\n", "line 2: this may be two columns, or one with decimal commas"),
+        ("a,b\n1,2,5\n2,3,5\n", "line 2: 3 cells, but the header has 2"),
+        ("a,b\n1,2\n3\n4,5\n", "line 3: 1 cells, but the header has 2"),
+        ('a,c,b\n1,"x,y",2\n3,z\n4,z,5\n', "line 3: 2 cells, but the header has 3"),
+        ("a b\n1 2\n3 4\n5\n6 7\n", "line 4: 1 cells, but the header has 2"),
+        ("a,b\n\n1,2\n\n3,4\n\n5,x\n", "line 7, column 'b'"),
         ("b,b\n1,2\n", "2 columns could be 'b'"),
         ("a,c\n1,2\n", "no column 'b': it has a, c"),
         ("1.5,2\n3,4\n", "has no header"),
@@ -127,17 +231,5 @@ def test_too_many_cells_are_refused(read, monkeypatch):
 
 
 def test_a_stream_gives_each_row_before_reading_the_next():
-    class Trickle(io.RawIOBase):
-        def __init__(self):
-            self.lines = CLEAN.encode().splitlines(keepends=True)
-
-        def readable(self):
-            return True
-
-        def readinto(self, buffer):
-            line = self.lines.pop(0) if self.lines else b""
-            buffer[: len(line)] = line
-            return len(line)
-
-    source = Trickle()
+    source = Trickle(CLEAN.encode())
     assert [len(source.lines) for _ in stream_rows(source, "stream")] == [2, 1, 0]

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from pdanse_jax.tables import TableError, read_table, split_sequences
+from pdanse_jax.tables import TableError, blocks, read_table, split_sequences
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.tables.TableWarning")
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -27,6 +27,8 @@ def sample(suffix):
         np.save(file, y)
     elif suffix == ".npz":
         np.savez_compressed(file, y=y)
+    elif suffix == ".4.mat":
+        savemat(file, {"y": y}, format="4")
     else:
         savemat(file, {"y": y, "s": {"a": y}}, do_compression=suffix == ".z.mat")
     return file.getvalue()
@@ -41,9 +43,10 @@ def sample(suffix):
     missing=st.sampled_from(["", "NA", "nan"]),
     title=st.sampled_from(["", "Température du 2e essai"]),
     header=st.booleans(),
+    bulk=st.sampled_from([1, blocks.BULK_CHARACTERS]),
 )
 def test_numbers_survive_any_dialect(
-    folder, values, dialect, encoding, newline, missing, title, header
+    folder, values, dialect, encoding, newline, missing, title, header, bulk
 ):
     delimiter, decimal = dialect
     rows = [["time", *(f"y{n}" for n in range(values.shape[1]))]] if header else []
@@ -52,7 +55,9 @@ def test_numbers_survive_any_dialect(
         rows.append([cell.replace(".", decimal) for cell in cells])
     lines = [title] * bool(title) + [delimiter.join(row) for row in rows]
     (folder / "a.csv").write_bytes(newline.join(lines).encode(encoding))
-    table = read_table(folder / "a.csv")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "BULK_CHARACTERS", bulk)
+        table = read_table(folder / "a.csv")
     read = table.numbers(table.names)
     assert_array_equal(read[:, 0], np.arange(len(values)) + 0.5)
     # With no header, a last column of nothing looks like a delimiter that ends each line.
@@ -73,7 +78,7 @@ def test_the_mat_reader_agrees_with_scipys_writer(folder, y, compress):
     assert_array_equal(table.numbers(table.select(["y"])), y.reshape(-1, y.shape[-1]))
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".npy", ".npz", ".mat", ".z.mat"])
+@pytest.mark.parametrize("suffix", [".csv", ".npy", ".npz", ".mat", ".z.mat", ".4.mat"])
 @quick
 @given(data=st.data())
 def test_a_damaged_file_is_read_or_refused_by_name(folder, suffix, data):

@@ -50,6 +50,7 @@ def test_an_empty_row_is_a_step_where_nothing_else_marks_time(read):
         (["12/01/2024", "13/01/2024"], 86400),
         (["1/12/2024", "1/13/2024"], 86400),
         (["31-Jan-24", "1-Feb-24"], 86400),
+        (["1700000000000000001", "1700000000000000004"], 3),
         (["10:59:59", "11:00:01"], 2),
     ],
 )
@@ -73,6 +74,29 @@ def test_time_steps_in_a_file_and_in_a_stream(read, stamps, step):
 def test_faults_in_time_are_named(read, stamps, message):
     with pytest.raises(TableError, match=message):
         split_sequences(read(stamped(stamps)), None, "time")
+
+
+@pytest.mark.parametrize("name", ["date", "time"])
+@pytest.mark.parametrize("dates", [("2025-03-01", "2025-03-02"), ("20250301", "20250302")])
+def test_a_date_and_a_clock_time_make_one_stamp(read, name, dates):
+    table = read(f"date,time,y\n{dates[0]},23:00:00,1\n{dates[1]},01:00:00,2\n")
+    (steps,) = time_steps(table, name, split_sequences(table, None, name))
+    assert_allclose(steps, [np.nan, 7200])
+    assert table.times(name)[1] == f"{dates[1]} 01:00:00"
+
+
+@pytest.mark.parametrize("sequence", ["run", None])
+def test_totals_are_left_out(read, sequence):
+    table = read("run,y\na,1\na,2\na Total,3\nb,4\nb,5\nMean,3\n")
+    with pytest.warns(TableWarning, match="left out as a summary"):
+        groups = split_sequences(table, sequence, None)
+    assert np.concatenate(groups).tolist() == [0, 1, 3, 4]
+
+
+@pytest.mark.parametrize("label", ["Run 1", "run1", "run  1"])
+def test_labels_that_nearly_agree_are_refused(read, label):
+    with pytest.raises(TableError, match=r"line 4.*differ only in case or spaces"):
+        split_sequences(read(f"run,y\nrun 1,1\nrun 1,2\n{label},3\n"), "run", None)
 
 
 def test_ambiguous_dates_matter_only_for_the_time_step(read):

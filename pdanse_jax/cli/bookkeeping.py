@@ -1,0 +1,87 @@
+"""Tell measurements from what loggers and spreadsheets add to them: stamps, counters and totals."""
+
+import numpy as np
+
+from ..tables import Table, TableError, is_readable_time
+from ..tables.dates import is_date
+from ..tables.faults import quoted, warn
+from ..tables.names import canonical, is_index_name, is_time_name, without_unit
+
+_ENOUGH_ROWS = 8  # fewer rise in step, or add up, by chance
+_YEAR_2001 = 1e9  # in seconds since 1970; finer units give larger stamps
+
+
+def time_columns(table: Table) -> list[str]:
+    """The columns that are named like times or hold dates, the likeliest first."""
+    first = ("time", "timestamp", "datetime", "date", "t")
+    named = [name for name in table.names if is_time_name(name)]
+    stems = {name: canonical(without_unit(name)) for name in named}
+    named.sort(key=lambda name: first.index(stems[name]) if stems[name] in first else len(first))
+    return named + [n for n in table.names if n not in named and any(map(is_date, table.head(n)))]
+
+
+def without_counters(table: Table, names: list[str]) -> list[str]:
+    """Of the columns that have no other part, those that may be measurements."""
+    times = time_columns(table)
+    nameless = {table.names[position] for position in table.nameless}
+    names = [n for n in names if n not in times and n not in nameless and not is_index_name(n)]
+    if len(table) < _ENOUGH_ROWS or len(names) < 2:
+        return names
+    rising = {}
+    for name in names:
+        values = table.numbers([name])[:, 0]
+        values = values[np.isfinite(values)]
+        steps = np.diff(values)
+        # A few steps may go back, where a counter wraps or a sequence begins.
+        if len(values) >= _ENOUGH_ROWS and np.mean(steps > 0) >= 0.8:
+            is_even = np.mean(np.isclose(steps, np.median(steps), rtol=1e-4, atol=0)) >= 0.8
+            is_stamp = values.min() > _YEAR_2001
+            if is_even or is_stamp or (name == table.names[0] and (steps > 0).all()):
+                rising[name] = is_even or is_stamp
+    if len(rising) == len(names) and all(rising.values()):
+        return names
+    for name, is_counter in rising.items():
+        outcome = "is left out: add it with" if is_counter else "is kept: leave it out with"
+        warn(
+            f"{table.source}: column {quoted(name)} rises like an index or a time stamp, and "
+            f"{outcome} --measurements, or name it with --time"
+        )
+    return [name for name in names if not rising.get(name)]
+
+
+def check_not_counter(table: Table, sequence: str, time: str | None) -> None:
+    """A column that is merely named `sequence` may number the packets of one recording."""
+    if len(table.shape) > 1 or len(table) < _ENOUGH_ROWS or not table.is_numeric(sequence):
+        return
+    rows = np.delete(np.arange(len(table)), list(table.blank))
+    steps = np.diff(table.numbers([sequence])[rows, 0])
+    changes = steps[steps != 0]
+    is_brisk = len(changes) > len(rows) / _ENOUGH_ROWS or (changes < 0).any()
+    if not (is_brisk and 2 * np.sum(changes > 0) > len(changes) + 1):
+        return
+    readings = table.time_readings(time) if time and is_readable_time(table, time) else []
+    doubt = (
+        f"{table.source}: column {quoted(sequence)} counts up like a packet number. Give "
+        f"--sequence '' if this is one recording, or --sequence {quoted(sequence)} if it is several"
+    )
+    if any((np.diff(times[rows]) > 0).all() for times in readings):
+        raise TableError(doubt)
+    if not readings and len(changes) > len(rows) / 2:
+        warn(doubt)
+
+
+def without_total(table: Table, y: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
+    """The sequences without a last row that is the sum of all the others, whatever its label."""
+    rows = np.concatenate(groups)
+    last = rows.max()
+    if table.lines is None or len(rows) < _ENOUGH_ROWS:
+        return groups
+    above = np.nan_to_num(y[:last], posinf=0, neginf=0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        total, largest = above.sum(axis=0), np.abs(above).max(axis=0)
+        # A sum that is no larger than a value may be met by chance.
+        stands_out = (np.abs(total) > 2 * largest).any()
+        if not (stands_out and (np.abs(y[last] - total) <= 0.01 * largest).all()):
+            return groups
+    warn(f"{table.source}, line {table.lines[last]}: the sum of the rows above is left out")
+    return [kept for rows in groups if len(kept := rows[rows != last])]
