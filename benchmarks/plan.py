@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     bootstrap: Recording
     scaling_base: Recording
     long_recording: Recording
+    csv_rows: int
     scratch: Path = Path()
 
 
@@ -67,6 +68,7 @@ FULL = Plan(
     bootstrap=Recording(8, 1000, seed=2, smnr_db=10),
     scaling_base=Recording(32, 500, seed=3),
     long_recording=Recording(1, 1_000_000, seed=4),
+    csv_rows=1_000_000,
 )
 
 _TINY = Recording(20, 25, seed=0)
@@ -84,4 +86,5 @@ QUICK = Plan(
     bootstrap=_TINY,
     scaling_base=_TINY,
     long_recording=Recording(1, 1000, seed=4),
+    csv_rows=5000,
 )

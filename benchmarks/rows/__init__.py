@@ -4,7 +4,17 @@ from collections.abc import Callable
 
 from ..harness.lines import Outcome
 from ..plan import Plan
-from . import bootstrap, cold_start, command_line, filtering, memory, online, scaling, training
+from . import (
+    bootstrap,
+    cold_start,
+    command_line,
+    filtering,
+    memory,
+    online,
+    reading,
+    scaling,
+    training,
+)
 
 ROWS: dict[str, Callable[[Plan], Outcome]] = {
     "training": training.measure,
@@ -15,4 +25,5 @@ ROWS: dict[str, Callable[[Plan], Outcome]] = {
     "scaling": scaling.measure,
     "memory": memory.measure,
     "command-line": command_line.measure,
+    "csv": reading.measure,
 }
