@@ -11,7 +11,7 @@ Each is a function of arrays, and returns one value per step in nats; lower is b
 
 import math
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ._arrays import axes
 from ._arrays.arguments import check_count
 from ._core.gaussian import Gaussian
 from ._core.measurement import Sensor
+from ._core.reals import Numbers, numbers
 from ._core.row import Row
 from ._update import log_scores
 from ._update.draws import draw
@@ -33,13 +34,13 @@ __all__ = ["danse", "semi_supervised", "supervised", "unsupervised"]
 def unsupervised(
     key: Array,
     prior: Gaussian,
-    y: Any,
+    y: Numbers,
     sensor: Sensor,
     *,
     bound: Literal["weighted", "jensen"] = "weighted",
     num_particles: int | None = None,
-    noise_var: Any = None,
-    context: Any = None,
+    noise_var: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Array:
     """A bound on -log p(y_t | earlier measurements), from reparameterised particles.
 
@@ -70,12 +71,12 @@ def unsupervised(
     return -axes.in_blocks(score, prior, rows, draws).reshape(leading)
 
 
-def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
+def supervised(prior: Gaussian, states: Numbers, sensor: Sensor) -> Array:
     """-log of the prior's density at the known components of `states`.
 
     The paper adds -log p(y | states), which no parameter changes.
     """
-    states = jnp.asarray(states, float)
+    states = jnp.asarray(numbers("states", states), float)
     if states.shape[-1:] != (sensor.state_dim,):
         raise ValueError(f"states has shape {states.shape}, but state_dim is {sensor.state_dim}")
     leading = states.shape[:-1]
@@ -88,15 +89,15 @@ def supervised(prior: Gaussian, states: Any, sensor: Sensor) -> Array:
 def semi_supervised(
     key: Array,
     prior: Gaussian,
-    y: Any,
-    states: Any,
+    y: Numbers,
+    states: Numbers,
     sensor: Sensor,
     *,
     label_weight: float = 1.0,
     bound: Literal["weighted", "jensen"] = "weighted",
     num_particles: int | None = None,
-    noise_var: Any = None,
-    context: Any = None,
+    noise_var: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Array:
     """`supervised` where the state is known, `unsupervised` where not, and both where partly."""
     unlabelled = unsupervised(
@@ -110,12 +111,17 @@ def semi_supervised(
         context=context,
     )
     labelled = supervised(prior, states, sensor)
-    complete = jnp.isfinite(jnp.asarray(states)).all(-1)
+    complete = jnp.isfinite(jnp.asarray(numbers("states", states), float)).all(-1)
     return jnp.where(complete, 0, unlabelled) + label_weight * labelled
 
 
 def danse(
-    prior: Gaussian, y: Any, sensor: Sensor, *, noise_var: Any = None, context: Any = None
+    prior: Gaussian,
+    y: Numbers,
+    sensor: Sensor,
+    *,
+    noise_var: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Array:
     """-log N(y; H mean, H cov Hᵀ + R), the exact loss for a linear sensor with Gaussian noise."""
     rows, leading = axes.checked_measurements(sensor, y, noise_var, context)

@@ -2,7 +2,8 @@
 
 `states` is (T, m) or (N, T, m), with NaN where the truth is unknown; those entries are left out.
 `angles` lists the components whose errors wrap at ±π: pass `sensor.state_angles`. Every score is
-a JAX array, and is NaN if an estimate that it needs is NaN.
+a JAX array, and is NaN if an estimate that it needs is NaN. An estimate's `cov` may hold
+variances alone.
 """
 
 from collections.abc import Sequence
@@ -12,25 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from ._core.gaussian import Estimate, Gaussian
+from ._core.gaussian import Estimate, Gaussian, checked_cov, variances
 from ._core.measurement import Sensor, wrap
+from ._core.reals import Numbers, numbers
 
 __all__ = ["coverage", "nees", "nmse_db", "rmse", "smnr_db"]
 
 
-def nmse_db(states: ArrayLike, mean: ArrayLike, *, angles: Sequence[int] = ()) -> Array:
+def nmse_db(states: Numbers, mean: Numbers, *, angles: Sequence[int] = ()) -> Array:
     """The paper's score: 10 log₁₀(Σ‖x − x̂‖² / Σ‖x‖²) for each sequence, then averaged."""
     error, known = _errors(states, mean, angles)
-    power = jnp.sum(jnp.where(known, jnp.asarray(states), 0.0) ** 2, axis=(-2, -1))
+    power = jnp.sum(jnp.where(known, _floats("states", states), 0.0) ** 2, axis=(-2, -1))
     decibels = 10.0 * jnp.log10(jnp.sum(error**2, axis=(-2, -1)) / power)
     return jnp.mean(decibels, where=known.any(axis=(-2, -1)))
 
 
 def rmse(
-    states: ArrayLike,
-    mean: ArrayLike,
+    states: Numbers,
+    mean: Numbers,
     *,
     components: Sequence[int] | None = None,
     angles: Sequence[int] = (),
@@ -49,7 +50,7 @@ def rmse(
 
 
 def coverage(
-    states: ArrayLike,
+    states: Numbers,
     estimate: Estimate | Gaussian,
     *,
     level: float = 0.95,
@@ -59,23 +60,28 @@ def coverage(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
     error, known = _errors(states, estimate.mean, angles)
-    std = jnp.sqrt(jnp.diagonal(estimate.cov, axis1=-2, axis2=-1))
+    std = jnp.sqrt(variances(estimate))
     margin = NormalDist().inv_cdf(0.5 + level / 2) * std - jnp.abs(error)
     inside = jnp.where(jnp.isnan(margin), jnp.nan, margin >= 0)
     return jnp.mean(inside, axis=tuple(range(error.ndim - 1)), where=known)
 
 
-def nees(states: ArrayLike, estimate: Estimate | Gaussian, *, angles: Sequence[int] = ()) -> Array:
+def nees(states: Numbers, estimate: Estimate | Gaussian, *, angles: Sequence[int] = ()) -> Array:
     """The normalised estimation error squared, eᵀP⁻¹e, averaged and divided by the dimension.
 
     It is near 1 for a consistent filter and larger for an overconfident one. Steps whose
-    covariance is singular and whose error is not zero make it infinite.
+    covariance is singular and whose error is not zero make it infinite. Variances alone stand
+    for a diagonal P.
     """
     error, known = _errors(states, estimate.mean, angles)
+    cov, alone = checked_cov(estimate)
+    if alone:
+        exact = ~known | ((error == 0) & (cov == 0))
+        return jnp.sum(error**2 / jnp.where(exact, 1, jnp.maximum(cov, 0))) / known.sum()
     identity = jnp.eye(error.shape[-1], dtype=bool).reshape(
         (1,) * (error.ndim - 1) + error.shape[-1:] * 2
     )
-    cov = jnp.where(known[..., :, None] & known[..., None, :], estimate.cov, identity)
+    cov = jnp.where(known[..., :, None] & known[..., None, :], cov, identity)
     factor = jnp.linalg.cholesky(cov)
     whitened = jax.scipy.linalg.solve_triangular(factor, error[..., None], lower=True)
     squared = jnp.sum(whitened**2, axis=(-2, -1))
@@ -84,7 +90,7 @@ def nees(states: ArrayLike, estimate: Estimate | Gaussian, *, angles: Sequence[i
     return squared.sum() / known.sum()
 
 
-def smnr_db(sensor: Sensor, states: ArrayLike, noise_var: ArrayLike | None = None) -> Array:
+def smnr_db(sensor: Sensor, states: Numbers, noise_var: Numbers | None = None) -> Array:
     """The variance of h(x), pooled over time and channels, over the mean noise variance.
 
     Taken in decibels for each sequence and averaged. `noise_var` defaults to the sensor's.
@@ -94,26 +100,33 @@ def smnr_db(sensor: Sensor, states: ArrayLike, noise_var: ArrayLike | None = Non
     noise_var = sensor.noise_var if noise_var is None else noise_var
     if noise_var is None:
         raise ValueError("the sensor states no noise, so pass noise_var")
-    states = jnp.asarray(states, dtype=float)
+    states = _floats("states", states)
     if states.ndim < 2 or states.shape[-1] != sensor.state_dim:
         raise ValueError(f"states must have shape (..., T, {sensor.state_dim}), not {states.shape}")
     clean = jnp.vectorize(sensor.measure, signature="(m)->(n)")(states)
     known = ~jnp.isnan(states).any(axis=-1, keepdims=True)
     known = jnp.broadcast_to(known, clean.shape)
     signal = jnp.var(jnp.where(known, clean, 0.0), axis=(-2, -1), where=known)
-    noise = jnp.mean(jnp.broadcast_to(noise_var, clean.shape), axis=(-2, -1), where=known)
+    noise = jnp.mean(
+        jnp.broadcast_to(_floats("noise_var", noise_var), clean.shape), axis=(-2, -1), where=known
+    )
     return jnp.mean(10.0 * jnp.log10(signal / noise), where=known.any(axis=(-2, -1)))
 
 
-def _errors(states: ArrayLike, mean: ArrayLike, angles: Sequence[int]) -> tuple[Array, Array]:
+def _floats(name: str, values: Numbers) -> Array:
+    return jnp.asarray(numbers(name, values), float)
+
+
+def _errors(states: Numbers, mean: Numbers, angles: Sequence[int]) -> tuple[Array, Array]:
     """The wrapped errors, zero where the truth is unknown, and where it is known."""
+    states, mean = numbers("states", states), numbers("the estimate", mean)
     if np.shape(states) != np.shape(mean) or np.ndim(states) < 2:
         raise ValueError(
             "states and the estimate must share a shape (T, m) or (N, T, m), "
             f"not {np.shape(states)} and {np.shape(mean)}"
         )
     if isinstance(states, jax.core.Tracer) or isinstance(mean, jax.core.Tracer):
-        difference = jnp.asarray(mean) - jnp.asarray(states)
+        difference = jnp.asarray(mean, float) - jnp.asarray(states, float)
     else:
         if np.isnan(states).all():
             raise ValueError("states holds no known value to score against")

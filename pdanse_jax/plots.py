@@ -4,13 +4,14 @@ import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from ._core.gaussian import Estimate, Gaussian
+from ._core.gaussian import Estimate, Gaussian, variances
+from ._core.reals import Numbers, numbers
 from ._diagnostics.report import Diagnostics
 from ._storage.atomic import atomic_write
 
@@ -23,19 +24,19 @@ _OTHER_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00")
 
 def estimate_figure(
     estimate: Estimate | Gaussian,
-    states: Any = None,
+    states: Numbers | None = None,
     *,
-    time: Any = None,
+    time: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     components: Sequence[int] | None = None,
     angles: Sequence[int] = (),
-    others: Mapping[str, Any] | None = None,
+    others: Mapping[str, Numbers] | None = None,
     title: str | None = None,
 ) -> Figure:
     """One sequence's estimate and 95% band beside the truth, with a panel for each component.
 
     Args:
-        estimate: with a mean of shape (T, m).
+        estimate: with a mean of shape (T, m), and covariances or variances alone.
         states: the truth (T, m), NaN where it is unknown.
         time: (T,) values for the horizontal axis, by default the step.
         names: one for each of the m components.
@@ -43,11 +44,12 @@ def estimate_figure(
         angles: components that wrap. They are drawn unwrapped, so that the lines do not jump.
         others: further means (T, m) to draw, by their names in the legend.
     """
-    mean = np.asarray(estimate.mean, dtype=float)
+    mean = np.asarray(numbers("the mean", estimate.mean), dtype=float)
     if mean.ndim != 2:
         raise ValueError(f"plot one sequence at a time: the mean is {mean.shape}, not (T, m)")
     length, size = mean.shape
-    lines = {**({} if states is None else {"truth": states}), **(others or {})}
+    given = {**({} if states is None else {"truth": states}), **(others or {})}
+    lines = {name: np.asarray(numbers(name, values), float) for name, values in given.items()}
     for name, values in lines.items():
         if np.shape(values) != mean.shape:
             raise ValueError(f"{name} has shape {np.shape(values)}, but the mean has {mean.shape}")
@@ -58,7 +60,7 @@ def estimate_figure(
     steps = np.arange(length) if time is None else np.asarray(time)
     if steps.shape != (length,):
         raise ValueError(f"time must have shape ({length},), not {steps.shape}")
-    reach = 1.96 * np.sqrt(np.diagonal(np.asarray(estimate.cov), axis1=1, axis2=2))
+    reach = 1.96 * np.sqrt(np.broadcast_to(variances(estimate), mean.shape))
 
     figure = Figure(figsize=(9, 0.9 + 1.6 * len(components)), layout="constrained")
     panels = figure.subplots(len(components), sharex=True, squeeze=False)[:, 0]
@@ -68,7 +70,7 @@ def estimate_figure(
         axes.fill_between(steps, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% interval")
         axes.plot(steps, centre, color=_BLUE, lw=1.3, label="estimate")
         for order, (name, values) in enumerate(lines.items(), start=-(states is not None)):
-            line = np.asarray(values, dtype=float)[:, index]
+            line = values[:, index]
             if index in angles:
                 line = centre + np.angle(np.exp(1j * (line - centre)))
             colour = "black" if order < 0 else _OTHER_COLOURS[order % len(_OTHER_COLOURS)]

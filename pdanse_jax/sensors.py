@@ -1,14 +1,13 @@
 """The paper's sensors, and a linear one. Each has finite gradients everywhere."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ._core.measurement import Sensor
+from ._core.reals import Numbers, numbers
 
 __all__ = ["camera", "cubic", "linear", "rectified", "spherical"]
 
@@ -18,17 +17,17 @@ _MIN_SPOT_WIDTH = 0.01
 _MIN_SQUARED_LENGTH = 1e-18
 
 
-def cubic(state_dim: int = 3, noise_var: Any = None) -> Sensor:
+def cubic(state_dim: int = 3, noise_var: Numbers | None = None) -> Sensor:
     """h(x) = x³, element by element."""
     return Sensor(_cube, state_dim, noise_var)
 
 
-def rectified(state_dim: int = 3, noise_var: Any = None) -> Sensor:
+def rectified(state_dim: int = 3, noise_var: Numbers | None = None) -> Sensor:
     """h(x) = max(0, x), element by element."""
     return Sensor(_rectify, state_dim, noise_var)
 
 
-def camera(noise_var: Any = None) -> Sensor:
+def camera(noise_var: Numbers | None = None) -> Sensor:
     """An 8 × 8 image of a Gaussian spot at (x₁, x₂) with variance x₃, floored at 0.01.
 
     Channel 8i + j is the pixel at the i-th of eight points across [-30, 30] in x₁ and the j-th
@@ -37,7 +36,7 @@ def camera(noise_var: Any = None) -> Sensor:
     return Sensor(_photograph, 3, noise_var)
 
 
-def spherical(noise_var: Any = None) -> Sensor:
+def spherical(noise_var: Numbers | None = None) -> Sensor:
     """Range, azimuth `atan2(x₂, x₁)` and elevation of a point in three dimensions.
 
     The paper's benchmark adds noise to the angles without wrapping, so residuals do not wrap
@@ -46,9 +45,9 @@ def spherical(noise_var: Any = None) -> Sensor:
     return Sensor(_to_spherical, 3, noise_var)
 
 
-def linear(matrix: ArrayLike, noise_var: Any = None) -> Sensor:
+def linear(matrix: Numbers, noise_var: Numbers | None = None) -> Sensor:
     """h(x) = matrix @ x, for a fixed (n, m) matrix."""
-    values = np.asarray(matrix, dtype=float)
+    values = np.asarray(numbers("matrix", matrix), dtype=float)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(f"matrix must have shape (channels, state_dim), not {values.shape}")
     if not np.isfinite(values).all():

@@ -46,3 +46,23 @@ def test_unusable_truth_is_refused():
         metrics.rmse(np.ones((4, 2)), np.ones((4, 1)))
     with pytest.raises(ValueError, match="no known value"):
         metrics.nmse_db(np.full((4, 2), np.nan), np.ones((4, 2)))
+
+
+@pytest.mark.parametrize("shape", [(50, 3), (3, 3), (4, 50, 3), (3, 3, 3)])
+def test_variances_alone_score_as_a_diagonal_covariance(shape):
+    rng = np.random.default_rng(0)
+    var, states = rng.uniform(0.1, 2, shape), rng.normal(size=shape)
+    states[..., 0, 1] = np.nan
+    estimate, squared = Gaussian(np.zeros(shape), var), (states**2 / var).reshape(-1, 3)
+    inside = np.sum(squared < 1.959964**2, 0) / np.isfinite(squared).sum(0)
+    np.testing.assert_allclose(jax.jit(metrics.coverage)(states, estimate), inside, rtol=1e-5)
+    assert jax.jit(metrics.nees)(states, estimate) == pytest.approx(np.nanmean(squared), rel=1e-5)
+
+
+def test_a_zero_variance_is_right_only_without_error_and_a_misshapen_one_is_refused():
+    certain = Gaussian(np.zeros((4, 2)), np.zeros((4, 2)))
+    assert metrics.nees(certain.mean, certain) == 0
+    assert metrics.nees(certain.mean + 1, certain) == np.inf
+    for shape in [(2,), (3, 2), (3, 2, 2), (1, 4, 2, 2)]:
+        with pytest.raises(ValueError, match="cov has shape"):
+            metrics.coverage(certain.mean, certain._replace(cov=np.ones(shape)))

@@ -23,3 +23,10 @@ def test_bad_input_is_refused_and_writes_nothing(tmp_path):
     with pytest.raises(ValueError, match="name ends in"):
         plots.save_figure(tmp_path / "turn.doc", plots.estimate_figure(TURNING))
     assert not list(tmp_path.iterdir())
+
+
+def test_variances_alone_give_the_band_and_a_masked_truth_is_not_drawn():
+    truth = np.ma.masked_equal([[1.0], [-999.0], [2.0]], -999)
+    (axes,) = plots.estimate_figure(TURNING._replace(cov=TURNING.cov[..., 0]), truth).axes
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(3 + 0.98)
+    np.testing.assert_array_equal(axes.lines[1].get_ydata(), [1, np.nan, 2])

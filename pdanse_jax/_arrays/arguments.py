@@ -8,14 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.measurement import Sensor, check_positive
-from .._core.reals import numbers
+from .._core.reals import AnyArray, Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
+from .narrowing import check_narrowing
 
 
-def is_ragged(y: Any) -> bool:
+def is_ragged(y: object) -> bool:
     """Whether `y` is a list of sequences, and not one array written as nested lists."""
-    return isinstance(y, list | tuple) and len(y) > 0 and np.ndim(y[0]) >= 2
+    # MATLAB's cell arrays arrive as arrays of objects.
+    listed = isinstance(y, list | tuple) or (
+        isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1
+    )
+    return listed and _rank(y) >= 3
+
+
+def _rank(values: object) -> int:
+    """The number of axes, going by first entries, so that nothing is converted."""
+    if isinstance(values, np.ndarray) and values.dtype == object and values.size:
+        return values.ndim + _rank(values.flat[0])
+    if isinstance(values, list | tuple):
+        return 1 + (_rank(values[0]) if values else 0)
+    return getattr(values, "ndim", 0)
 
 
 def per_sequence(name: str, values: Any, count: int, *, shared: bool = False) -> Sequence[Any]:
@@ -44,7 +58,7 @@ def split_rows(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any = None
 
 def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool = True) -> Row:
     """`rows` in the users' layout, y (..., n), with `noise_var` raised to the rank of y."""
-    y = numbers("y", rows.y)
+    y = _reals("y", rows.y)
     if y.ndim < min_ndim or y.size == 0:
         expected = (
             "(n,)" if min_ndim == 1 else "(T, n) or (N, T, n); use y[:, None] for one channel"
@@ -54,7 +68,7 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
 
     noise_var = rows.noise_var
     if noise_var is not None:
-        noise_var = numbers("noise_var", noise_var)
+        noise_var = _reals("noise_var", noise_var)
         shape = (1,) * (y.ndim - noise_var.ndim) + noise_var.shape
         if len(shape) > y.ndim or any(a not in (1, b) for a, b in zip(shape, y.shape, strict=True)):
             raise ValueError(f"noise_var {noise_var.shape} does not broadcast against y {y.shape}")
@@ -69,12 +83,12 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
         if size != channels and (size != 1 or sensor.noise_cov is not None):
             raise ValueError(f"the sensor's noise is for {size} channels, but y has {channels}")
 
-    inputs = _per_step("inputs", rows.inputs, leading)
+    inputs = per_step("inputs", rows.inputs, leading)
     if inputs is not None:
         inputs = inputs.reshape(*leading, -1)
         if is_concrete(inputs) and not np.isfinite(inputs).all():
             raise ValueError("inputs must be finite at every step; only y and states may hold NaN")
-    context = _per_step("context", rows.context, leading)
+    context = per_step("context", rows.context, leading)
     if context is not None and is_concrete(context, y):
         broken = ~np.isfinite(np.reshape(context, (*leading, -1))).all(-1)
         if (broken & np.isfinite(y).all(-1)).any():
@@ -141,13 +155,33 @@ def is_concrete(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
-def _per_step(name: str, values: Any, leading: tuple[int, ...]) -> Any:
+def _reals(name: str, values: Numbers) -> AnyArray:
+    """Quantities, whose integers JAX must not cut down to 32 bits."""
+    array = numbers(name, values)
+    wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize > 4
+    return array.astype(float) if wide else array
+
+
+def single_row(row: Row) -> Row:
+    """One step's arguments as arrays, with the checks that cannot be made once they are traced."""
+    y = _reals("y", row.y)
+    noise_var = None if row.noise_var is None else _reals("noise_var", row.noise_var)
+    if noise_var is not None and is_concrete(y) and np.isfinite(y).all():
+        check_positive(noise_var)
+    inputs, context = per_step("inputs", row.inputs, ()), per_step("context", row.context, ())
+    return Row(y, noise_var, inputs, context, checked_dt(row.dt, ()))
+
+
+def per_step(name: str, values: Numbers | None, leading: tuple[int, ...]) -> AnyArray | None:
+    """Values that go with each step of y, and that JAX's types can hold."""
     if values is None:
         return None
-    values = numbers(name, values)
-    if values.shape[: len(leading)] != leading:
-        raise ValueError(f"{name} has shape {values.shape}, but must begin with y's {leading}")
-    return values
+    array = numbers(name, values)
+    if array.shape[: len(leading)] != leading:
+        raise ValueError(f"{name} has shape {array.shape}, but must begin with y's {leading}")
+    if isinstance(array, np.ndarray):
+        check_narrowing(name, array, len(leading))
+    return array
 
 
 def _check_sensor(sensor: Sensor, channels: int, context: Any, leading_ndim: int) -> None:

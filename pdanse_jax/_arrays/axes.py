@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from .._core import linalg
 from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import Sensor
+from .._core.reals import Numbers, numbers
 from .._core.row import Row
 from .._update.particles import full_cov, is_diagonal
 from . import arguments
@@ -19,8 +20,10 @@ from . import arguments
 # can be silently wrong once the last axis has 16,384 entries.
 LONGEST_BATCH = 4096
 
+Tree = TypeVar("Tree")
 
-def batch_last(tree: Any, leading: tuple[int, ...]) -> Any:
+
+def batch_last(tree: Tree, leading: tuple[int, ...]) -> Tree:
     """Arrays that begin with `leading`, or broadcast to it, as (..., B)."""
 
     def move(array: Array) -> Array:
@@ -31,7 +34,7 @@ def batch_last(tree: Any, leading: tuple[int, ...]) -> Any:
     return jax.tree.map(move, tree)
 
 
-def batch_first(tree: Any, leading: tuple[int, ...]) -> Any:
+def batch_first(tree: Tree, leading: tuple[int, ...]) -> Tree:
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0).reshape(leading + a.shape[:-1]), tree)
 
 
@@ -48,7 +51,7 @@ def with_full_covariances(estimate: Estimate) -> Estimate:
 
 def checked_prior(prior: Gaussian, sensor: Sensor, leading: tuple[int, ...]) -> Gaussian:
     """A user's prior for data of shape (*leading, ...), with the batch last."""
-    mean, cov = (jnp.asarray(part, float) for part in prior)
+    mean, cov = (jnp.asarray(numbers("the prior", part), float) for part in prior)
     shape = (*leading, sensor.state_dim)
     if mean.shape != shape:
         raise ValueError(f"the prior's mean has shape {mean.shape}, but the data calls for {shape}")
@@ -65,7 +68,7 @@ def checked_prior(prior: Gaussian, sensor: Sensor, leading: tuple[int, ...]) -> 
 
 
 def checked_measurements(
-    sensor: Sensor, y: Any, noise_var: Any, context: Any
+    sensor: Sensor, y: Numbers, noise_var: Numbers | None, context: Numbers | None
 ) -> tuple[Row, tuple[int, ...]]:
     """A user's measurements (..., n) with the batch last, and their leading shape."""
     rows = arguments.checked_rows(sensor, Row(y, noise_var, None, context), min_ndim=1)
@@ -73,7 +76,7 @@ def checked_measurements(
     return batch_last(rows._replace(y=jnp.asarray(rows.y, float)), leading), leading
 
 
-def in_blocks(function: Callable[..., Any], *operands: Any) -> Any:
+def in_blocks(function: Callable[..., Tree], *operands: object) -> Tree:
     """`function(*operands)`, on at most `LONGEST_BATCH` of the last axis at a time."""
     size = jax.tree.leaves(operands)[0].shape[-1]
     if size <= LONGEST_BATCH:

@@ -1,12 +1,15 @@
 """Data parallelism: the batch axis, which is last, is split over every device of a mesh."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "batch"
+
+Result = TypeVar("Result")
 
 
 def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
@@ -16,7 +19,7 @@ def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
 
 
 def filter_mesh(
-    mesh: Mesh | None, num_sequences: int, arguments: Any, fewest_per_device: int = 8
+    mesh: Mesh | None, num_sequences: int, arguments: object, fewest_per_device: int = 8
 ) -> Mesh | None:
     """The mesh to filter on. Unasked, only a CPU's devices are used, and only where it is safe."""
     if mesh is not None:
@@ -27,8 +30,28 @@ def filter_mesh(
     if not jax.sharding.get_abstract_mesh().empty:
         return None
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    placed = any(not isinstance(array, jax.core.Tracer) and array.committed for array in arrays)
+    # A tracer does not show whether its array is committed to a device, so it may be.
+    placed = any(isinstance(array, jax.core.Tracer) or array.committed for array in arrays)
     return None if placed else batch_mesh(None, count)
+
+
+def call_on(mesh: Mesh | None, function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a function that splits its work over `mesh`, wherever the caller's arrays lie."""
+    if mesh is None:
+        return function(*arguments)
+
+    def move(leaf: object) -> object:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        elsewhere = bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+        if not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            devices = leaf.sharding.mesh.devices if isinstance(leaf.sharding, NamedSharding) else []
+            elsewhere |= list(np.ravel(devices)) != list(mesh.devices)
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec())) if elsewhere else leaf
+
+    # The caller's own `jax.set_mesh` would clash with this mesh.
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return function(*jax.tree.map(move, arguments))
 
 
 def is_cpu(mesh: Mesh | None) -> bool:

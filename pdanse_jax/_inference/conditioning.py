@@ -1,7 +1,5 @@
 """The measurement update, for a prior that comes from a model of the user's own."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +7,7 @@ from .._arrays import axes
 from .._arrays.arguments import check_count
 from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import Sensor, wrap
+from .._core.reals import Numbers
 from .._core.row import Row
 from .._update.draws import draw
 from .._update.likelihood import observe
@@ -18,14 +17,14 @@ from .._update.particles import Update, linear_update, particle_update, propose
 def condition(
     key: Array,
     prior: Gaussian,
-    y: Any,
+    y: Numbers,
     sensor: Sensor,
     *,
     num_particles: int | None = None,
     proposal_iterations: int = 2,
     closed_form: bool = False,
-    noise_var: Any = None,
-    context: Any = None,
+    noise_var: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Estimate:
     """The posterior of each `prior` given its measurement. Shapes are as in `losses`.
 
@@ -53,6 +52,6 @@ def condition(
         prior,
         update.ess,
         update.log_likelihood,
-        jnp.isinf(jnp.asarray(y, float)).sum(-1).ravel(),
+        jnp.isinf(rows.y).sum(0),
     )
     return axes.batch_first(axes.with_full_covariances(estimate), leading)
