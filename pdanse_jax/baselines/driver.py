@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._arrays import sharding
-from .._arrays.arguments import checked_rows, is_ragged, split_rows
+from .._arrays.arguments import checked_rows, is_ragged, per_step, split_rows
 from .._core.gaussian import Estimate
 from .._core.measurement import Sensor, wrap
 from .._core.row import Row
@@ -21,42 +21,37 @@ from ..systems import System
 _POINTS_AT_ONCE = 4096
 
 
-Update = Callable[[Array, Sensor, Array, Row, Any], tuple[Array, Estimate]]
+Settings = TypeVar("Settings")
+Update = Callable[[Array, Sensor, Array, Row, Settings], tuple[Array, Estimate]]
 
 
 def run(
-    update: Update,
-    settings: Any,
+    update: Update[Settings],
+    settings: Settings,
     size: int,
     key: Array,
     system: System,
     sensor: Sensor,
-    y: Any,
-    *,
-    noise_var: Any,
-    inputs: Any,
-    context: Any,
+    given: Row,
+    lag: int = 0,
 ) -> Any:
-    """Filter with `update(key, sensor, cloud, step, settings)` and a cloud of `size` states."""
-    if is_ragged(y):
+    """Filter with `update(key, sensor, cloud, step, settings)` and a cloud of `size` states.
+
+    With a `lag`, the cloud stacks each point's last `lag + 1` states, the newest first, and
+    `update` gives the mean and covariance of the oldest. The result is a list where y is one.
+    """
+    if is_ragged(given.y):
         each = partial(run, update, settings, size)
         return [
-            each(
-                jax.random.fold_in(key, index),
-                system,
-                sensor,
-                rows.y,
-                noise_var=rows.noise_var,
-                inputs=rows.inputs,
-                context=rows.context,
-            )
-            for index, rows in enumerate(split_rows(y, noise_var, inputs, context))
+            each(jax.random.fold_in(key, index), system, sensor, rows, lag)
+            for index, rows in enumerate(split_rows(*given))
         ]
-    steps = _checked_steps(system, sensor, Row(y, noise_var, inputs, context))
+    steps = _checked_steps(system, sensor, given)
+    lag = min(lag, steps.y.shape[-2] - 1)
     count = len(steps.y) if steps.y.ndim == 3 else 1
     mesh = sharding.filter_mesh(None, count, (key, sensor, steps, settings), fewest_per_device=1)
     mesh = mesh if mesh is not None and count % mesh.size == 0 else None
-    estimate = _filter(update, size, mesh, key, system, sensor, steps, settings)
+    estimate = _filter(update, size, lag, mesh, key, system, sensor, steps, settings)
     if not isinstance(estimate.mean, jax.core.Tracer):
         lost = ~np.isfinite(estimate.mean).all(-1)
         if lost.any():
@@ -81,20 +76,31 @@ def _checked_steps(system: System, sensor: Sensor, given: Row) -> Row:
         shape = *y.shape[:-1], noise_var.shape[-1]
         noise_var = jnp.broadcast_to(jnp.asarray(noise_var, y.dtype), shape)
     # The transition gets its inputs in the shape that the user gave them.
-    inputs = None if given.inputs is None else jnp.asarray(given.inputs)
+    inputs = per_step("inputs", given.inputs, y.shape[:-1])
     return Row(y, noise_var, inputs, rows.context)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def _extended(sequence: Row, count: int) -> Row:
+    """`count` more steps without a measurement, in which the last states grow old."""
+
+    def repeat_last(part: Array) -> Array:
+        return jnp.concatenate([part, jnp.repeat(part[-1:], count, axis=0)])
+
+    y = jnp.pad(sequence.y, [(0, count), (0, 0)], constant_values=jnp.nan)
+    return jax.tree.map(repeat_last, sequence)._replace(y=y)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _filter(
-    update: Update,
+    update: Update[Settings],
     size: int,
+    lag: int,
     mesh: Mesh | None,
     key: Array,
     system: System,
     sensor: Sensor,
     steps: Row,
-    settings: Any,
+    settings: Settings,
 ) -> Estimate:
     def one_sequence(job: tuple[Array, Row]) -> Estimate:
         sequence_key, sequence = job
@@ -102,17 +108,21 @@ def _filter(
         first = jax.vmap(system.initial, out_axes=1)(jax.random.split(first_key, size))
         # Each step ends by propagating, so it needs the inputs of the step after it.
         upcoming = None if sequence.inputs is None else jnp.roll(sequence.inputs, -1, axis=0)
+        sequence = _extended(sequence._replace(inputs=upcoming), lag)
         keys = jax.random.split(later_key, (len(sequence.y), 2))
-        scanned = keys, sequence._replace(inputs=upcoming)
-        return jax.lax.scan(one_step, first.astype(steps.y.dtype), scanned)[1]
+        cloud = jnp.tile(first.astype(steps.y.dtype), (lag + 1, 1))
+        late = jax.lax.scan(one_step, cloud, (keys, sequence))[1]
+        estimate = jax.tree.map(lambda part: part[: len(part) - lag], late)
+        return estimate._replace(mean=late.mean[lag:], cov=late.cov[lag:], ess=late.ess[lag:])
 
     def one_step(cloud: Array, job: tuple[Array, Row]) -> tuple[Array, Estimate]:
         (update_key, move_key), step = job
         cloud, estimate = update(update_key, sensor, cloud, step, settings)
         known = () if step.inputs is None else (step.inputs,)
         move = jax.vmap(lambda k, x: system.transition(k, x, *known), (0, 1), 1)
-        moved = move(jax.random.split(move_key, size), cloud).astype(cloud.dtype)
-        return wrap(moved, sensor.state_angles, axis=0), estimate
+        moved = move(jax.random.split(move_key, size), cloud[: system.state_dim])
+        moved = wrap(moved.astype(cloud.dtype), sensor.state_angles, axis=0)
+        return jnp.concatenate([moved, cloud[: -system.state_dim]]), estimate
 
     def each_sequence(jobs: tuple[Array, Row]) -> Estimate:
         count = len(jobs[0])

@@ -11,6 +11,7 @@ from jax import Array
 from .._core import linalg
 from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import Sensor, wrap
+from .._core.reals import Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances, observe
 from ..systems import System
@@ -27,14 +28,14 @@ def ensemble_kalman_filter(
     key: Array,
     system: System,
     sensor: Sensor,
-    y: Any,
+    y: Numbers,
     *,
     num_members: int = 100,
     inflation: float = 1.0,
-    localisation: Any = None,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
+    localisation: Numbers | None = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Any:
     """Move each member by the gain Cov(x, h) (Cov(h) + R)⁻¹ times its perturbed innovation.
 
@@ -53,9 +54,11 @@ def ensemble_kalman_filter(
         raise ValueError(f"num_members must be at least 2, not {num_members}")
     if not isinstance(inflation, jax.core.Tracer) and not 1 <= inflation < np.inf:
         raise ValueError(f"inflation must be finite and at least 1, not {inflation}")
-    taper = None if localisation is None else jnp.asarray(localisation, dtype=float)
-    extras = {"noise_var": noise_var, "inputs": inputs, "context": context}
-    return run(_update, (inflation, taper), num_members, key, system, sensor, y, **extras)
+    taper = (
+        None if localisation is None else jnp.asarray(numbers("localisation", localisation), float)
+    )
+    given = Row(y, noise_var, inputs, context)
+    return run(_update, (inflation, taper), num_members, key, system, sensor, given)
 
 
 def ring_taper(size: int, radius: float) -> np.ndarray:
@@ -71,7 +74,7 @@ def ring_taper(size: int, radius: float) -> np.ndarray:
 
 
 def _update(
-    key: Array, sensor: Sensor, members: Array, step: Row, settings: tuple[Array, Array | None]
+    key: Array, sensor: Sensor, members: Array, step: Row, settings: tuple[float, Array | None]
 ) -> tuple[Array, Estimate]:
     inflation, taper = settings
     size, count = members.shape

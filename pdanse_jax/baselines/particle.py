@@ -1,12 +1,15 @@
-"""The bootstrap particle filter."""
+"""The bootstrap particle filter, and its fixed-lag smoother."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays.arguments import check_count
 from .._core.gaussian import Estimate
 from .._core.measurement import Sensor
+from .._core.reals import Numbers
 from .._core.row import Row
 from .._update.likelihood import IMPOSSIBLE, observe
 from ..systems import System
@@ -18,12 +21,12 @@ def particle_filter(
     key: Array,
     system: System,
     sensor: Sensor,
-    y: Any,
+    y: Numbers,
     *,
     num_particles: int = 1000,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
 ) -> Any:
     """Propagate particles through `system`, weight them by p(y_t | x) and resample at each step.
 
@@ -41,13 +44,41 @@ def particle_filter(
     """
     if num_particles < 1:
         raise ValueError(f"num_particles must be at least 1, not {num_particles}")
-    extras = {"noise_var": noise_var, "inputs": inputs, "context": context}
-    return run(_update, None, num_particles, key, system, sensor, y, **extras)
+    given = Row(y, noise_var, inputs, context)
+    return run(_update, None, num_particles, key, system, sensor, given)
 
 
-def _update(
-    key: Array, sensor: Sensor, particles: Array, step: Row, _: None
-) -> tuple[Array, Estimate]:
+def particle_smoother(
+    key: Array,
+    system: System,
+    sensor: Sensor,
+    y: Numbers,
+    *,
+    num_particles: int = 10_000,
+    lag: int = 20,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
+) -> Any:
+    """The state at each step t, given the measurements up to t + `lag`.
+
+    Each particle of `particle_filter` carries its last `lag` states along. This assumes nothing
+    about the shape of the posterior, so it tends to the best possible smoother as the particles
+    and the lag grow. Choose a lag past which measurements add little: a longer one leaves fewer
+    distinct ancestors. Time and memory grow with `lag` times `num_particles`.
+
+    Returns:
+        An `Estimate`, or a list of them for a list. `ess` counts the distinct states behind each
+        mean. `prior`, `log_likelihood` and `rejected` are the filter's.
+    """
+    check_count("num_particles", 0 if num_particles is None else num_particles)
+    check_count("lag", 0 if lag is None else lag)
+    given = Row(y, noise_var, inputs, context)
+    return run(_update, None, int(num_particles), key, system, sensor, given, int(lag))
+
+
+def _update(key: Array, sensor: Sensor, paths: Array, step: Row, _: None) -> tuple[Array, Estimate]:
+    particles, oldest = paths[: sensor.state_dim], paths[-sensor.state_dim :]
     count = particles.shape[1]
     likelihood = observe(
         sensor,
@@ -64,15 +95,23 @@ def _update(
     weights = weights / mass
 
     prior = moments(particles, finite / finite.sum(dtype=particles.dtype), sensor.state_angles)
-    posterior = moments(particles, weights, sensor.state_angles)
+    posterior = moments(oldest, weights, sensor.state_angles)
+    shares = weights if len(paths) == len(particles) else _merged(oldest, weights)
     estimate = Estimate(
         # With no finite particle left there is no estimate, and the driver says so.
         mean=jnp.where(finite.any(), posterior.mean, jnp.nan),
         cov=posterior.cov,
         prior=prior,
-        ess=jnp.where(informed, 1 / (weights**2).sum(), 0),
+        ess=jnp.where(informed, 1 / (shares**2).sum(), 0),
         log_likelihood=jnp.where(likelihood.seen.any(), peak + jnp.log(mass / count), 0),
         rejected=jnp.isinf(step.y).sum(),
     )
     survivors = systematic_resample(key, weights)
-    return jnp.take(particles, survivors, axis=1, mode="clip"), estimate
+    return jnp.take(paths, survivors, axis=1, mode="clip"), estimate
+
+
+def _merged(points: Array, weights: Array) -> Array:
+    """The weight of each distinct point. Systematic resampling keeps copies side by side."""
+    differs = (points[:, 1:] != points[:, :-1]).any(0)
+    group = jnp.cumsum(jnp.pad(differs, (1, 0)))
+    return jax.ops.segment_sum(weights, group, len(weights), indices_are_sorted=True)

@@ -59,6 +59,44 @@ def test_converges_to_the_kalman_filter_with_gaps_inputs_and_context(name):
     assert np.argwhere(estimate.rejected).tolist() == [[1, 0]]
 
 
+def rauch_tung_striebel(y, pushes, offsets):
+    means, covs, priors, _ = kalman(y, pushes, offsets)
+    for t in reversed(range(len(y) - 1)):
+        predicted = F @ covs[t] @ F.T + 0.25 * np.eye(2)
+        gain = covs[t] @ F.T @ np.linalg.inv(predicted)
+        means[t] += gain @ (means[t + 1] - priors[t + 1])
+        covs[t] += gain @ (covs[t + 1] - predicted) @ gain.T
+    return means, covs
+
+
+@pytest.mark.parametrize("lag", [2, 100])
+def test_the_smoother_converges_to_rauch_tung_striebel_on_the_data_within_its_lag(lag):
+    rng = np.random.default_rng(0)
+    pushes, offsets = 0.3 * rng.normal(size=(8, 2)), rng.normal(size=(8, 3))
+    y = offsets + 0.8 * rng.normal(size=(8, 3))
+    y[3], y[6, 1] = np.nan, np.nan
+    sensor = Sensor(lambda x, offset: jnp.asarray(H) @ x + offset, 2, noise_cov=R)
+    options = {"num_particles": 50_000, "lag": lag, "inputs": [pushes], "context": [offsets]}
+    (estimate,) = baselines.particle_smoother(KEY, DRIVEN, sensor, [y], **options)
+    for t in range(8):
+        means, covs = rauch_tung_striebel(y[: t + lag + 1], pushes, offsets)
+        np.testing.assert_allclose(estimate.mean[t], means[t], atol=0.025)
+        np.testing.assert_allclose(estimate.cov[t], covs[t], atol=0.02)
+    filtered, _, priors, log_likelihood = kalman(y, pushes, offsets)
+    assert np.abs(estimate.mean - filtered).max() > 0.15
+    np.testing.assert_allclose(estimate.prior.mean, priors, atol=0.025)
+    np.testing.assert_allclose(estimate.log_likelihood, log_likelihood, atol=0.05)
+
+
+def test_the_smoother_counts_distinct_ancestors():
+    # Only the first step's draws differ, and a sharp measurement leaves one of them.
+    y, sensor = np.zeros((2, 4, 1)), Sensor(jnp.tanh, 1, 1e-8)
+    estimate = baselines.particle_smoother(KEY, STILL, sensor, y, num_particles=20, lag=2)
+    np.testing.assert_allclose(estimate.ess, np.ones((2, 4)), rtol=1e-5)
+    with pytest.raises(ValueError, match="lag must be a positive integer"):
+        baselines.particle_smoother(KEY, STILL, sensor, y, lag=-1)
+
+
 @pytest.mark.parametrize("name", FILTERS)
 def test_angles_average_across_the_cut(name):
     heading = System(1, lambda key: 3.1 + 0.2 * jax.random.normal(key, (1,)), STILL.transition)
