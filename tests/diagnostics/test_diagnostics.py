@@ -1,3 +1,4 @@
+import tracemalloc
 from functools import cache
 
 import jax
@@ -6,6 +7,8 @@ import pytest
 from scipy import stats
 
 from pdanse_jax import Estimate, Gaussian, Sensor, diagnose, plots, sensors, systems
+from pdanse_jax._diagnostics.noise import ExpectedNoise
+from tests.diagnostics.healthy_runs import kalman_run
 
 LENGTH = 3000
 
@@ -66,6 +69,120 @@ def test_a_sluggish_filter_has_correlated_innovations():
     _, y = random_walk()
     found = diagnose(Sensor(identity, 1, 1.0), y, kalman(y, process_var=1e-3))
     assert found.autocorrelation[0] > 0.3 and found.nis > 1.5
+    assert any("innovations are correlated for channel 0" in text for text in found.warnings)
+
+
+def only_warning(y, estimate):
+    (message,) = diagnose(Sensor(identity, 1, 1.0), y, estimate).warnings
+    return message
+
+
+@pytest.mark.parametrize(("factor", "message"), [(8, "too large"), (1 / 8, "too small")])
+def test_innovations_of_the_wrong_size_are_named(factor, message):
+    rng = np.random.default_rng(0)
+    y = np.cumsum(10 * rng.normal(size=(LENGTH, 1)), 0) + rng.normal(size=(LENGTH, 1))
+    assert f"innovations are {message}" in only_warning(y, kalman(y, process_var=100 / factor))
+
+
+def test_a_filter_that_chases_the_noise_is_named():
+    _, y = random_walk()
+    assert "alternate in sign" in only_warning(y, kalman(y, process_var=1.2))
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_a_lost_track_is_placed_and_not_blamed_on_the_noise(counted):
+    _, y = random_walk()
+    away = (np.arange(LENGTH) >= 1200) & (np.arange(LENGTH) < 1900)
+    estimate = kalman(np.where(away[:, None], np.nan, y))._replace(rejected=away * counted)
+    y, estimate = jax.tree.map(
+        lambda part: part.reshape(3, 1000, *part.shape[1:]), (y + 80 * away[:, None], estimate)
+    )
+    message = only_warning(y, estimate)
+    assert "loses the track, first at step 200 of sequence 1: in at least 700 steps" in message
+
+
+def test_scattered_outliers_are_named_only_when_there_are_many():
+    _, y = random_walk()
+
+    def warnings(period, value):
+        wild = np.arange(LENGTH) % period == 0
+        estimate = kalman(np.where(wild[:, None], np.nan, y))._replace(rejected=wild)
+        return diagnose(Sensor(identity, 1, 1.0), y + np.where(wild, value, 0)[:, None], estimate)
+
+    assert warnings(100, 1e30).warnings == warnings(5, np.inf).warnings == ()
+    assert warnings(100, 1e30).nis == pytest.approx(1, abs=0.08)
+    (message,) = warnings(5, 50.0).warnings
+    assert "rejects 20% of the measurements" in message
+
+
+@pytest.mark.parametrize(("deviation", "message"), [(0.1, "fallen since"), (2.5, "grown since")])
+def test_noise_that_has_changed_since_training_is_named(untrained, deviation, message):
+    states, y = random_walk()
+    y, model = states + deviation * (y - states), untrained(Sensor(identity, 1, 1.0), 1)
+    assert message in diagnose(model, y, kalman(y)).warnings[0]
+
+
+def test_fallen_noise_is_found_where_motion_fills_the_innovations():
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(size=(LENGTH, 1)), 0) + 0.1 * rng.normal(size=(LENGTH, 1))
+    found = diagnose(Sensor(identity, 1, 1.0), y, kalman(y, process_var=1.0))
+    assert "stated noise is too large" in found.warnings[0]
+
+
+def test_noise_that_changes_on_the_way_is_placed():
+    states, y = random_walk()
+    y = np.where(np.arange(LENGTH)[:, None] < 2220, y, states + 0.1 * (y - states))
+    assert "noise falls in 26% of the data, first near step 2220" in only_warning(y, kalman(y))
+
+
+@pytest.mark.parametrize("slow", [False, True])
+def test_healthy_runs_draw_no_warning(slow):
+    assert [kalman_run(seed, 300, slow).warnings() for seed in range(12)] == [()] * 12
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        ExpectedNoise(white_factor=0.1),
+        ExpectedNoise(offset=np.array([0, 0, 3])),
+        ExpectedNoise(slow_var=9.0, slow_correlation=0.95),
+    ],
+)
+def test_errors_are_named_unless_the_model_expects_them(noise):
+    run = kalman_run(1, 300, True, noise, roughness=1e-3)
+    assert run.warnings() == () and run.warnings(ExpectedNoise()) != ()
+
+
+def test_slow_errors_do_not_excuse_a_filter_that_lags():
+    noise = ExpectedNoise(slow_var=0.1, slow_correlation=0.95)
+    run = kalman_run(1, 1500, True, noise, roughness=0.1, believed_roughness=0.003)
+    assert any("correlated" in text for text in run.warnings())
+
+
+def test_variances_alone_give_what_their_matrices_give():
+    states, y = random_walk()
+    full = kalman(y, 4.0)
+    prior = full.prior._replace(cov=full.prior.cov[..., 0])
+    alone = full._replace(cov=full.cov[..., 0], prior=prior)
+    one, other = (diagnose(Sensor(identity, 1, 4.0), y, each, states) for each in (full, alone))
+    np.testing.assert_allclose(one.innovations, other.innovations, rtol=1e-3, atol=1e-5)
+    assert (one.warnings, one.coverage) == (other.warnings, other.coverage)
+    assert one.nees == pytest.approx(other.nees, rel=1e-5)
+
+
+def test_a_large_state_with_variances_alone_needs_no_matrix():
+    size, rng = 6000, np.random.default_rng(0)
+    states, ones = rng.normal(size=(4, size)), np.ones((4, size))
+    y, prior = states + rng.normal(size=states.shape), Gaussian(0 * ones, ones)
+    estimate = Estimate(y / 2, ones / 2, prior, ones[:, 0] + 9, ones[:, 0], np.zeros(4, int))
+    tracemalloc.start()
+    try:
+        found = diagnose(Sensor(identity, size, 1.0), y, estimate, states)
+        assert tracemalloc.get_traced_memory()[1] < 8 * size**2
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(found.innovations, y / np.sqrt(2), atol=1e-4)
+    assert found.nees == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,54 @@
+"""Whether the sensor shows the whole state."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.measurement import Sensor
+from .innovations import scatter
+from .steps import Steps
+from .wording import named
+
+_STEPS = 256
+_CONTEXTS = 16
+# The check needs m × m matrices, which a filter that gives variances alone may be too large for.
+_LARGEST_WITHOUT_MATRICES = 32
+
+
+def hidden_state(sensor: Sensor, steps: Steps) -> str | None:
+    """Look for directions along which h is flat, at states drawn from the posterior."""
+    if steps.cov.ndim == 2 and sensor.state_dim > _LARGEST_WITHOUT_MATRICES:
+        return None
+    rng = np.random.default_rng(0)
+    rows = rng.integers(len(steps.mean), size=_STEPS)
+    draws = rng.standard_normal((_STEPS, 1, sensor.state_dim))
+    points = scatter(steps.mean[rows], steps.cov[rows], draws)[:, 0]
+    # What one context hides, another may show: one beacon gives a range, and three a position.
+    contexts = None if steps.context is None else steps.context[rows[:_CONTEXTS]]
+    channels = np.isfinite(steps.y).any(0)
+    slopes = np.asarray(_jacobians(sensor, points, contexts), dtype=float)[:, :, channels]
+    slopes = np.where(np.isfinite(slopes), slopes, 0).reshape(_STEPS, -1, sensor.state_dim)
+    # Rank does not depend on units, but rounding does: bring rows and columns to one size.
+    for axis in (1, 2, 1, 2, 1):
+        slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=axis, keepdims=True), 1e-150)
+    strength, directions = np.linalg.eigh(slopes.swapaxes(1, 2) @ slopes)
+    flat = strength < 1e-10
+    share = flat.any(1).mean()
+    if share < 0.25:
+        return None
+    blame = np.mean(np.sum(directions**2 * flat[:, None], axis=2), axis=0)
+    return (
+        f"The sensor leaves part of the state unidentifiable: at {share:.0%} of the estimated "
+        f"states, some change to {named('state component', blame > 0.2 * blame.max())} would not "
+        "change the measurement. Training without labels cannot learn that part, and its estimate "
+        "may be confidently wrong. Give the true states for a few sequences, or add a sensor."
+    )
+
+
+@jax.jit
+def _jacobians(sensor: Sensor, points: Array, contexts: Array | None) -> Array:
+    """(points, contexts, n, m)."""
+    slope = jax.jacrev(sensor.measure)
+    if contexts is None:
+        return jax.vmap(slope)(points)[:, None]
+    return jax.vmap(jax.vmap(slope, (None, 0)), (0, None))(points, contexts)

@@ -1,0 +1,43 @@
+"""The measurement errors that a filter expects, against which its innovations are judged."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._core.measurement import Sensor
+from .._core.model import Model
+
+# How seldom a healthy run's slow errors may fall outside `slow_range`, on each side.
+_UNLIKELY = 1e-4
+
+
+class ExpectedNoise(NamedTuple):
+    """y = h(x) + offset + slow error + white noise. Fields are scalars or (n,).
+
+    The white noise is the sensor's own or, where a call states `noise_var`, a multiple of that.
+    """
+
+    white_factor: np.ndarray | float = 1.0  # on a call's `noise_var`, never on the sensor's
+    offset: np.ndarray | float = 0.0
+    slow_var: np.ndarray | float = 0.0  # the stationary variance of a Gauss-Markov process
+    slow_correlation: np.ndarray | float = 0.0  # of that process, from one step to the next
+
+    def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest mean square that the slow errors may show in so many steps.
+
+        A run that is short beside their memory holds a single draw of them, which may be large.
+        """
+        memory = np.square(self.slow_correlation)
+        draws = np.maximum(steps * (1 - memory) / (1 + memory), 1)
+        low, high = (special.chdtri(draws, tail) / draws for tail in (1 - _UNLIKELY, _UNLIKELY))
+        return low * self.slow_var, high * self.slow_var
+
+
+def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
+    """The sensor that a filter used, and what else it believes about the errors."""
+    if isinstance(source, Model):
+        return source.sensor, ExpectedNoise()
+    if isinstance(source, Sensor):
+        return source, ExpectedNoise()
+    raise TypeError(f"diagnose takes a Model or a Sensor first, not {type(source).__name__}")

@@ -1,0 +1,60 @@
+"""Whether the filter stays with its target, and takes in the measurements."""
+
+import numpy as np
+
+from .innovations import Innovations
+from .steps import Steps
+
+_FAR_OFF = 5  # standard deviations
+_SHORTEST_LOSS = 10  # measured steps
+_MOST_REJECTED = 0.05
+
+
+def lost_steps(steps: Steps, rows: np.ndarray, found: Innovations) -> np.ndarray:
+    """The steps of long runs in which half or more of the values are rejected or far off.
+
+    `found` is for `rows` of the steps. Elsewhere only rejections are known.
+    """
+    missed, measured = steps.doubted, np.isfinite(steps.y).sum(1)
+    missed[rows] += np.sum(np.abs(found.deviations) > _FAR_OFF, axis=1)
+    (judged,) = np.nonzero(measured)
+    astray = 2 * missed[judged] >= measured[judged]
+    run = np.cumsum(~astray | (np.diff(steps.sequence[judged], prepend=0) != 0))
+    lost = np.zeros(len(measured), bool)
+    lost[judged] = astray & (np.bincount(run, astray)[run] >= _SHORTEST_LOSS)
+    return lost
+
+
+def lost_track(steps: Steps, lost: np.ndarray) -> str | None:
+    if not lost.any():
+        return None
+    return (
+        f"The filter loses the track, first at {steps.place(int(lost.argmax()))}: in at least "
+        f"{lost.sum()} steps, measurement after measurement is rejected or far from its "
+        "prediction. Do not trust the estimates there. Check the data at that step for a jump or "
+        "a faulty channel, and that the noise is not understated. If the target really moves so, "
+        "fit again on data that includes such motion."
+    )
+
+
+def many_rejections(steps: Steps, lost: np.ndarray) -> str | None:
+    rejected, measured = steps.doubted[~lost].sum(), np.isfinite(steps.y[~lost]).sum()
+    usual = _MOST_REJECTED * measured
+    if rejected <= usual + 4 * np.sqrt(usual) or rejected < _SHORTEST_LOSS:
+        return None
+    return (
+        f"The filter rejects {rejected / measured:.0%} of the measurements, where under 1% is "
+        "usual. Look for a faulty channel, or a number that stands for a missing value, and make "
+        "those NaN. If the noise has grown, raise noise_var or fit again."
+    )
+
+
+def degenerate_weights(ess: np.ndarray) -> str | None:
+    share = np.mean(ess < 2) if ess.size else 0
+    if share < 0.25:
+        return None
+    return (
+        f"The particle weights are degenerate: in {share:.0%} of the steps, fewer than two "
+        "particles carry the weight, so the uncertainty cannot be trusted. Use more particles or "
+        "the default method, train for longer, or check that the stated noise is not too small."
+    )
