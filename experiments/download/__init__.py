@@ -1,0 +1,1 @@
+"""Fetch the public recordings and convert them: `python -m experiments.download FOLDER`."""
