@@ -1,15 +1,19 @@
 """Every experiment. A cell that several of them share is computed once."""
 
 from . import (
-    ablation,
     camera,
     cubic,
     danse,
+    labyrinth,
     lorenz96,
+    motion,
+    outdoor,
     particles,
     pendulum,
     rectified,
+    smoothing,
     spherical,
+    starry,
     supervision,
     uwb,
     woods,
@@ -25,10 +29,14 @@ EXPERIMENTS = (
     spherical,
     lorenz96,
     danse,
-    pendulum,
+    smoothing,
+    motion,
+    labyrinth,
     uwb,
+    outdoor,
     woods,
-    ablation,
+    starry,
+    pendulum,
 )
 CELLS = [cell for experiment in EXPERIMENTS for cell in experiment.CELLS]
 

@@ -10,30 +10,35 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax.numpy as jnp
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pdanse_jax import Gaussian, plots
 
 from . import camera, cubic, danse, lorenz96, particles, rectified, spherical, supervision
 from .harness import published
-from .harness.cells import LEARNED, MODEL_DRIVEN, RECORDED, Cell
+from .harness.cells import LEARNED, RECORDED, Cell
 from .harness.labels import FILTERS, case, setting
-from .harness.simulated import SHOWN
+from .harness.simulated import SHOWN, SMOOTHED
 from .harness.store import RESULTS, Store
+from .report.entries import STALE
 
 FIGURES_FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 _GREEN, _GREY = "#009e73", "#555555"
+_KNOWING = ("particle", "reference", "enkf")
 _COLOURS = {
     "default": "#0072b2",
     "paper": "#d55e00",
     "danse": "#cc79a7",
     "particle": _GREEN,
     "enkf": _GREEN,
-    "constant-velocity": _GREEN,
+    "ekf": _GREEN,
     "reference": _GREY,
-    "unicycle": _GREY,
 }
+
+Excerpt = dict[str, np.ndarray]
 
 
 def _nmse(cells: Iterable[Cell], store: Store) -> Figure | None:
@@ -47,7 +52,7 @@ def _nmse(cells: Iterable[Cell], store: Store) -> Figure | None:
         levels = sorted({cell.smnr_db or 0 for cell in group})
         cases = [replace(group[0], smnr_db=level) for level in levels]
         curves = {c.filter: [replace(each, filter=c.filter) for each in cases] for c in group}
-        curves |= {name: [each.baseline(name) for each in cases] for name in MODEL_DRIVEN}
+        curves |= {name: [each.baseline(name) for each in cases] for name in _KNOWING}
         for name, curve in curves.items():
             points = [
                 (c.smnr_db, r["nmse_db"], r["nmse_db_std"]) for c in curve if (r := store.load(c))
@@ -55,9 +60,8 @@ def _nmse(cells: Iterable[Cell], store: Store) -> Figure | None:
             if points:
                 drawn = True
                 x, mean, std = np.array(points, dtype=float).T
-                axes.errorbar(
-                    x, mean, std, fmt="o-", ms=4, color=_COLOURS[name], label=FILTERS[name]
-                )
+                label = FILTERS[name] + _mark(store, *curve)
+                axes.errorbar(x, mean, std, fmt="o-", ms=4, color=_COLOURS[name], label=label)
         if rows := [row for cell in cases if (row := published.lookup(cell))]:
             style: dict[str, Any] = {"ls": ":", "marker": "s", "ms": 4, "mfc": "white"}
             ours, theirs = [row.pdanse for row in rows], [row.baseline for row in rows]
@@ -71,11 +75,11 @@ def _nmse(cells: Iterable[Cell], store: Store) -> Figure | None:
     return figure if drawn else None
 
 
-def _excerpts(cell: Cell, store: Store) -> dict[str, dict[str, Any]]:
+def _excerpts(cell: Cell, store: Store) -> dict[str, Excerpt]:
     """The stored excerpts of a cell and of its baselines, by filter."""
-    results = {c.filter: store.load(c) for c in (cell, *map(cell.baseline, MODEL_DRIVEN))}
+    results = {c.filter: store.load(c) for c in (cell, *map(cell.baseline, _KNOWING))}
     return {
-        name: {field: np.array(values, dtype=float) for field, values in result["excerpt"].items()}
+        name: _arrays(result["excerpt"])
         for name, result in results.items()
         if result and "excerpt" in result
     }
@@ -87,13 +91,76 @@ def _bands(cell: Cell, store: Store) -> Figure | None:
         return None
     size = ours["mean"].shape[1]
     return plots.estimate_figure(
-        Gaussian(ours["mean"], ours["std"][..., None] ** 2 * np.eye(size)),
+        Gaussian(jnp.asarray(ours["mean"]), jnp.eye(size) * ours["std"][..., None] ** 2),
         ours["states"],
-        names=("x", "y", "heading")[:size] if cell.data in RECORDED else None,
-        angles=(2,) if cell.data in RECORDED else (),
         others={FILTERS[name]: other["mean"] for name, other in excerpts.items()},
-        title=case(cell),
+        title=case(cell) + _mark(store, cell),
     )
+
+
+def _recording(name: str, store: Store) -> Figure | None:
+    """A stretch of the first test run from above, and the errors in it."""
+    results = {cell: store.load(cell) for cell in (Cell(name, "ekf"), Cell(name, "default"))}
+    shown = {c: _arrays(r["excerpt"]) for c, r in results.items() if r and "excerpt" in r}
+    if not shown:
+        return None
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = figure.subplot_mosaic([["plan", "x"], ["plan", "y"]], width_ratios=[2, 3])
+    unit = "arm lengths" if name == "pendulum" else "m"
+    truth = next(iter(shown.values()))["states"]
+    panels["plan"].plot(*truth[:, :2].T, color="black", lw=1.6, label="Truth")
+    for cell, excerpt in shown.items():
+        colour, label = _COLOURS[cell.filter], FILTERS[cell.filter] + _mark(store, cell)
+        panels["plan"].plot(*excerpt["mean"][:, :2].T, color=colour, lw=0.9, label=label)
+        for index, axis in enumerate("xy"):
+            _errors(panels[axis], excerpt, index, colour, label)
+            panels[axis].set_ylabel(f"error in {axis} ({unit})")
+    panels["plan"].set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    panels["plan"].set_aspect("equal", adjustable="datalim")
+    panels["y"].set_xlabel("step; each band is the filter's 95% interval")
+    figure.suptitle(case(Cell(name, "default")))
+    _legend(figure, columns=3)
+    return figure
+
+
+def _smoothing(store: Store) -> Figure | None:
+    figure = Figure(figsize=(10, 5.5), layout="constrained")
+    grid = figure.subplots(2, len(SMOOTHED), sharex=True)
+    drawn = False
+    for (above, below), cell in zip(grid.T, SMOOTHED, strict=True):
+        limit = cell.baseline("smoother")
+        ours = store.load(cell) or {}
+        curves = (
+            (ours, "Our filter" + _mark(store, cell), _COLOURS["paper"]),
+            (ours.get("smoother", {}), "Our smoother" + _mark(store, cell), _COLOURS["default"]),
+            (store.load(limit) or {}, FILTERS["smoother"] + _mark(store, limit), _GREEN),
+        )
+        for result, label, colour in curves:
+            if "excerpt" in result:
+                drawn, excerpt = True, _arrays(result["excerpt"])
+                steps = excerpt["start"] + np.arange(len(excerpt["mean"]))
+                above.plot(steps, excerpt["mean"][:, 0], color=colour, lw=0.9, label=label)
+                above.plot(steps, excerpt["states"][:, 0], color="black", lw=0.5, label="Truth")
+                _errors(below, excerpt, 0, colour, label)
+        above.set(title=case(cell), ylabel="x1")
+        below.set(xlabel="step; each band is a 95% interval", ylabel="error in x1")
+    _legend(figure, columns=4)
+    return figure if drawn else None
+
+
+def _errors(axes: Axes, excerpt: Excerpt, index: int, colour: str, label: str) -> None:
+    errors, reach = (excerpt["mean"] - excerpt["states"])[:, index], 1.96 * excerpt["std"][:, index]
+    steps = excerpt["start"] + np.arange(len(errors))
+    axes.fill_between(steps, -reach, reach, color=colour, alpha=0.15, lw=0)
+    axes.plot(steps, errors, color=colour, lw=0.9, label=label)
+
+
+def _arrays(excerpt: dict[str, list[float]]) -> Excerpt:
+    return {field: np.array(values, dtype=float) for field, values in excerpt.items()}
+
+
+def _mark(store: Store, *cells: Cell) -> str:
+    return STALE * any(store.status(cell).startswith("stale") for cell in cells)
 
 
 def _trajectories(store: Store) -> Figure | None:
@@ -148,7 +215,7 @@ def _calibration(store: Store) -> Figure | None:
     drawn = False
     for axes, cell in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, cases, strict=True):
         axes.plot([0, 1], [0, 1], color="black", lw=0.7, ls="--")
-        known = map(cell.baseline, ("reference", "enkf", "constant-velocity"))
+        known = map(cell.baseline, ("reference", "enkf", "ekf"))
         for each in (cell, replace(cell, filter="paper"), *known):
             if result := store.load(each):
                 drawn = True
@@ -187,7 +254,8 @@ FIGURES: dict[str, Callable[[Store], Figure | None]] = {
         f"bands-{'lorenz96' if cell.data == 'lorenz96' else cell.sensor}": partial(_bands, cell)
         for cell in SHOWN
     },
-    **{f"bands-{name}": partial(_bands, Cell(name, "default")) for name in RECORDED},
+    **{f"recording-{name}": partial(_recording, name) for name in RECORDED},
+    "smoothing": _smoothing,
     "trajectories": _trajectories,
     "camera-frames": _frames,
     "calibration": _calibration,

@@ -1,9 +1,9 @@
 """A trolley ranged by ultra-wideband radio: trained on slow motion, tested on fast."""
 
-from .harness.cells import Cell
+from .harness.cells import Cell, recorded
 from .harness.runner import main
 
-CELLS = [Cell("uwb", name) for name in ("default", "paper", "constant-velocity")]
+CELLS = [*recorded("uwb", truth=True), Cell("uwb", "paper")]
 
 if __name__ == "__main__":
     main(CELLS)

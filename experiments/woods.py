@@ -1,9 +1,9 @@
 """A robot among landmarks, with odometry, wrapped bearings and most measurements missing."""
 
-from .harness.cells import Cell
+from .harness.cells import Cell, recorded
 from .harness.runner import main
 
-CELLS = [Cell("woods", name) for name in ("default", "paper", "constant-velocity", "unicycle")]
+CELLS = [*recorded("woods", truth=True), Cell("woods", "paper")]
 
 if __name__ == "__main__":
     main(CELLS)

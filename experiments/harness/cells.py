@@ -3,14 +3,13 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
-from pdanse_jax._core.method import Method, sized
+from pdanse_jax._core.method import Method
 
-# Raise this when the data or the scores change meaning, so that stored results are not reused.
-PROTOCOL = 1
-LEARNED = ("default", "paper", "danse")
-MODEL_DRIVEN = ("particle", "reference", "enkf", "constant-velocity", "unicycle")
-RECORDED = ("pendulum", "uwb", "woods")
-STATE_DIMS = {"lorenz63": 3, "lorenz96": 20, "pendulum": 2, "uwb": 3, "woods": 3}
+# The methods that start from a fitted Kalman filter: they take time steps, and smooth.
+STAGED = ("default", "kalman")
+LEARNED = (*STAGED, "paper", "danse")
+MODEL_DRIVEN = ("particle", "reference", "smoother", "enkf", "ekf")
+RECORDED = ("labyrinth", "uwb", "outdoor", "woods", "starry", "pendulum")
 
 
 class Sizes(NamedTuple):
@@ -33,11 +32,11 @@ _QUICK_METHOD = {"steps": 4, "batch_size": 4, "hidden_size": 8, "head_size": 8, 
 class Cell:
     """
     Attributes:
-        data: a simulated system or a recording, from `STATE_DIMS`.
+        data: "lorenz63", "lorenz96", "motion" or one of `RECORDED`.
         filter: one of `LEARNED` or `MODEL_DRIVEN`.
         sensor, smnr_db, labelled_percent: for a simulated system.
         changes: (field, value) pairs that alter the named `Method`.
-        variant: for the pendulum: "learned-noise", "outliers" or "outliers-student-t".
+        variant: a change to the data or to what the filter is told, or the name of a motion.
         seed: of training and filtering.
         data_seed: of the simulation.
         quick: tiny sizes, which show that the code runs and measure nothing.
@@ -71,7 +70,9 @@ class Cell:
 
     @property
     def sizes(self) -> Sizes:
-        return QUICK if self.quick else FULL
+        if self.quick:
+            return QUICK
+        return FULL._replace(train=(1000, 100)) if self.variant == "short" else FULL
 
     @property
     def method(self) -> Method:
@@ -81,11 +82,13 @@ class Cell:
 
     def configuration(self) -> dict[str, Any]:
         """Everything that a stored result must share with this cell to stand for it."""
-        settings = asdict(self) | {"changes": dict(self.changes), "protocol": PROTOCOL}
+        settings = asdict(self) | {"changes": dict(self.changes)}
         sizes = self.sizes._asdict()
         if self.data in RECORDED:
             used = ["recorded_steps"]
-        elif self.filter == "reference":
+        elif self.data == "motion":
+            used = []
+        elif self.filter in ("reference", "smoother"):
             used = ["test", "reference_sequences", "reference_particles"]
         else:
             used = {"particle": ["test"], "enkf": ["tuning", "test"]}.get(
@@ -93,7 +96,7 @@ class Cell:
             )
         settings["sizes"] = {name: sizes[name] for name in used}
         if self.filter in LEARNED:
-            settings["method"] = asdict(sized(self.method, STATE_DIMS[self.data], False))
+            settings["method"] = asdict(self.method)
         return settings
 
     def baseline(self, name: str) -> "Cell":
@@ -119,6 +122,13 @@ def sweep(
     ]
     names = ("enkf",) if system == "lorenz96" else ("particle", "reference")
     return list(dict.fromkeys(learned + [cell.baseline(n) for cell in learned for n in names]))
+
+
+def recorded(name: str, *, truth: bool = False) -> list[Cell]:
+    """Our filters and the tuned EKFs; with `truth`, also the default given a minute of it."""
+    ours = [Cell(name, "default"), Cell(name, "kalman")]
+    ours += [Cell(name, "default", variant="truth")] * truth
+    return [*ours, Cell(name, "ekf"), Cell(name, "ekf", variant="uncalibrated")]
 
 
 def repeats(cell: Cell, count: int = 3) -> list[Cell]:

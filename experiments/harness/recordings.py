@@ -86,6 +86,11 @@ def error(
     return float(metrics.rmse(truth, mean, components=components, angles=sensor.state_angles))
 
 
+def well_seen(run: Run) -> np.ndarray:
+    """The steps of Starry Night at which three landmarks or more are seen."""
+    return np.isfinite(run.y[:, ::4]).sum(1) >= 3
+
+
 def _pendulum(folder: Path) -> Recording:
     return Recording(_example("pendulum")["sensor"], *_read_parts(folder, ("range", "bearing")))
 

@@ -6,15 +6,17 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from fnmatch import fnmatch
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
 import click
+from filelock import Timeout
 
 import pdanse_jax as pdanse
 
-from . import published, recorded, simulated
+from . import motion_scores, published, recorded, simulated
 from .cells import LEARNED, MODEL_DRIVEN, RECORDED, Cell
 from .recordings import FOLDERS
 from .store import RESULTS, Store
@@ -33,6 +35,8 @@ def ordered(cells: Iterable[Cell]) -> list[Cell]:
 
 
 def compute(cell: Cell, data: Path | None) -> dict[str, Any]:
+    if cell.data == "motion":
+        return motion_scores.compute(cell)
     if cell.data not in RECORDED:
         return simulated.compute(cell)
     if data is None:
@@ -41,8 +45,8 @@ def compute(cell: Cell, data: Path | None) -> dict[str, Any]:
 
 
 def run(cells: Iterable[Cell], store: Store, data: Path | None = None, jobs: int = 1) -> list[Cell]:
-    """Compute and store whatever is missing, and return the cells that failed."""
-    cells = ordered(cells)
+    """Compute and store whatever is missing or stale, and return the cells that failed."""
+    cells = list(dict.fromkeys(cells))
     pending = [cell for cell in cells if not store.is_done(cell)]
     click.echo(f"{len(pending)} to compute, {len(cells) - len(pending)} already stored")
     if jobs == 1:
@@ -50,7 +54,7 @@ def run(cells: Iterable[Cell], store: Store, data: Path | None = None, jobs: int
             _attempt(cell, store, data)
     else:
         _run_workers(pending, store, data, jobs)
-    return [cell for cell in pending if not store.is_done(cell)]
+    return [cell for cell in pending if not (_is_claimed(cell, store) or store.is_done(cell))]
 
 
 def main(cells: Iterable[Cell]) -> None:
@@ -58,7 +62,13 @@ def main(cells: Iterable[Cell]) -> None:
     _command(obj=list(cells))
 
 
-@click.command(help="Compute this experiment's missing cells. Stop and rerun it at any time.")
+@click.command(
+    help="Compute this experiment's missing and stale cells, or those of them that have the given "
+    "NAMES, in that order; * matches anything. Stop and rerun it at any time. Several runs at once "
+    "share the work."
+)
+@click.argument("names", nargs=-1)
+@click.option("--keep-stale", is_flag=True, help="Only cells that have no stored result at all.")
 @click.option("--quick", is_flag=True, help="Tiny sizes, stored apart, to see that it all runs.")
 @click.option(
     "--method",
@@ -86,6 +96,8 @@ def main(cells: Iterable[Cell]) -> None:
 @click.pass_obj
 def _command(
     cells: list[Cell],
+    names: tuple[str, ...],
+    keep_stale: bool,
     quick: bool,
     methods: tuple[str, ...],
     only: str,
@@ -103,10 +115,14 @@ def _command(
     )
     if not cells:
         raise click.ClickException("no cell of this experiment fits --method and --only")
+    if names:
+        cells = _named(cells, names)
     store = Store(results)
+    if keep_stale:
+        cells = [cell for cell in cells if store.load(cell) is None]
     if list_only:
         for cell in cells:
-            click.echo(f"{'stored ' if store.is_done(cell) else 'pending'}  {cell.name}")
+            click.echo(f"{cell.name:<64}{store.status(cell)}")
         return
     present = [n for n, folder in FOLDERS.items() if data is not None and (data / folder).is_dir()]
     absent = [
@@ -122,17 +138,38 @@ def _command(
         raise click.ClickException("\n".join(faults))
 
 
+def _named(cells: list[Cell], names: tuple[str, ...]) -> list[Cell]:
+    matches = {name: [cell for cell in cells if fnmatch(cell.name, name)] for name in names}
+    if unknown := [name for name, found in matches.items() if not found]:
+        raise click.ClickException(f"no cell is named {', '.join(unknown)}; see --list")
+    return list(dict.fromkeys(cell for found in matches.values() for cell in found))
+
+
+def _is_claimed(cell: Cell, store: Store) -> bool:
+    try:
+        with store.lock(cell):
+            return False
+    except Timeout:
+        return True
+
+
 def _attempt(cell: Cell, store: Store, data: Path | None) -> None:
     """One cell's failure must not cost the hours of work that are queued behind it."""
-    if store.is_done(cell):  # by another run, since this one began
-        return
     try:
-        scores = compute(cell, data)
-        store.save(cell, scores)
+        with store.lock(cell):
+            if store.is_done(cell):  # by another run, since this one began
+                return
+            scores = compute(cell, data)
+            store.save(cell, scores)
+    except Timeout:
+        click.echo(f"{cell.name}: left to the run that is computing it")
+        return
     except Exception:
         click.echo(f"{cell.name} failed:\n{traceback.format_exc()}", err=True)
         return
     shown = [f"{k} {scores[k]:.4g}" for k in ("nmse_db", "rmse", "training_seconds") if k in scores]
+    smoother = scores.get("smoother", {})
+    shown += [f"smoothed {smoother[k]:.4g}" for k in ("nmse_db", "rmse") if k in smoother]
     click.echo(f"{cell.name}: {', '.join(shown)}, coverage {scores['coverage'].mean():.0%}")
 
 

@@ -1,11 +1,7 @@
-"""What is recorded of a training run and of an estimate, whatever the data."""
+"""What is recorded of an estimate, whatever the data."""
 
-import os
-import time
-import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +13,18 @@ from .cells import Cell
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 EXCERPT_STEPS = 400
+END_STEPS = 10
+
+Scores = dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    """A filter's estimates of each test run, its forecast means by horizon, and its settings."""
+
+    filtered: list[pdanse.Gaussian]
+    smoothed: list[pdanse.Gaussian] | None
+    forecasts: dict[int, list[np.ndarray]]
+    record: Scores
 
 
 def keys(cell: Cell) -> tuple[jax.Array, jax.Array]:
@@ -25,32 +33,7 @@ def keys(cell: Cell) -> tuple[jax.Array, jax.Array]:
     return first, second
 
 
-def train(
-    cell: Cell, sensor: pdanse.Sensor, y: Any, states: Any = None, **options: Any
-) -> tuple[pdanse.Model, dict[str, Any]]:
-    """The model, and a record of its training. The time includes any compilation."""
-    start = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", pdanse.FilterWarning)
-        result = pdanse.fit(
-            keys(cell)[0], sensor, y, states, method=cell.method, progress=False, **options
-        )
-    if result.interrupted:
-        raise KeyboardInterrupt
-    model = jax.block_until_ready(result.model)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return model, {
-        "resolved_method": asdict(model.method),
-        "training_seconds": time.perf_counter() - start,
-        "cores": cores,
-        "backend": jax.default_backend(),
-        "warnings": [str(w.message) for w in caught if w.category is pdanse.FilterWarning],
-    }
-
-
-def calibration(
-    states: Any, estimate: pdanse.Gaussian, angles: Sequence[int] = ()
-) -> dict[str, Any]:
+def calibration(states: Any, estimate: pdanse.Gaussian, angles: Sequence[int] = ()) -> Scores:
     """Each component's coverage at 95%, and the mean coverage at each of `LEVELS`."""
     shares = {
         level: np.asarray(metrics.coverage(states, estimate, level=level, angles=angles))
@@ -62,7 +45,7 @@ def calibration(
     }
 
 
-def excerpt(states: Any, mean: Any, cov: Any) -> dict[str, Any]:
+def excerpt(states: Any, mean: Any, cov: Any) -> Scores:
     """A stretch of one sequence, past its start, in its first three components."""
     start = min(EXCERPT_STEPS, max(len(states) - EXCERPT_STEPS, 0))
     steps = slice(start, start + EXCERPT_STEPS)

@@ -2,7 +2,6 @@
 
 from functools import partial
 from itertools import product
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 import pdanse_jax as pdanse
 from pdanse_jax import baselines, metrics, sensors, systems
 
-from . import scoring
-from .cells import LEARNED, STATE_DIMS, Cell
+from . import learned, scoring
+from .cells import LEARNED, Cell
+from .scoring import END_STEPS, Scores
 
 # These cells and their baselines keep an excerpt for the figures.
 SHOWN = (
@@ -21,23 +21,37 @@ SHOWN = (
     Cell("lorenz63", "default", "spherical", 20, 2),
     Cell("lorenz96", "default", "rectified", 10, 8),
 )
+SMOOTHED = (
+    Cell("lorenz63", "default", "linear", 10, variant="short"),
+    Cell("lorenz63", "default", "cubic", 10),
+)
+_STATE_DIMS = {"lorenz63": 3, "lorenz96": 20}
 _CONVERGED_DB = 0.2
+_SMOOTHER_LAG = 30
 _ENSEMBLE_SIZE = 100
 _INFLATIONS = (1.0, 1.002, 1.005, 1.01, 1.02)
 _RADII = (4.0, 8.0, 16.0, 1000.0)
 _FRAME_STEPS = (0, 80, 160, 240, 320)
 
 
-def compute(cell: Cell) -> dict[str, Any]:
+def compute(cell: Cell) -> Scores:
     system, sensor = _problem(cell)
     test = _simulate(cell, "test")
     key = scoring.keys(cell)[1]
+    smoothed = None
     if cell.filter in LEARNED:
         model, record = _train(cell, sensor)
-        estimate = pdanse.filter(key, model, test.measurements, noise_var=test.noise_var)
+        estimate = learned.filter(cell, model, test.measurements, noise_var=test.noise_var)
+        smoothed = learned.smooth(cell, model, test.measurements, noise_var=test.noise_var)
     elif cell.filter == "reference":
         test = systems.Simulation(*(part[: cell.sizes.reference_sequences] for part in test))
         estimate, record = _converged_particle_filter(cell, key, test)
+    elif cell.filter == "smoother":
+        test = systems.Simulation(*(part[: cell.sizes.reference_sequences] for part in test))
+        record = {"num_particles": cell.sizes.reference_particles[-1] // 2, "lag": _SMOOTHER_LAG}
+        estimate = baselines.particle_smoother(
+            key, system, sensor, test.measurements, noise_var=test.noise_var, **record
+        )
     elif cell.filter == "enkf":
         estimate, record = _tuned_ensemble_filter(cell, key, test)
     else:
@@ -46,16 +60,27 @@ def compute(cell: Cell) -> dict[str, Any]:
             key, system, sensor, test.measurements, noise_var=test.noise_var, **record
         )
 
+    scores = _scores(cell, test, estimate) | record
+    scores["prior_nmse_db"] = metrics.nmse_db(test.states, estimate.prior.mean)
+    if smoothed is not None:
+        scores["smoother"] = _scores(cell, test, smoothed)
+    return scores
+
+
+def _scores(cell: Cell, test: systems.Simulation, estimate: pdanse.Estimate) -> Scores:
+    def rmse(steps: slice) -> jax.Array:
+        return metrics.rmse(test.states[:, steps], estimate.mean[:, steps])
+
     each = np.asarray(jax.vmap(metrics.nmse_db)(test.states, estimate.mean))
     settled = test.states.shape[1] // 10
     scores = {
         "nmse_db": each.mean(),
         "nmse_db_std": each.std(ddof=1),
-        "prior_nmse_db": metrics.nmse_db(test.states, estimate.prior.mean),
         "settled_nmse_db": metrics.nmse_db(test.states[:, settled:], estimate.mean[:, settled:]),
         "nmse_db_by_sequence": each.astype(float).round(2),
+        "first_rmse": rmse(slice(END_STEPS)),
+        "last_rmse": rmse(slice(-END_STEPS, None)),
         **scoring.calibration(test.states, pdanse.Gaussian(estimate.mean, estimate.cov)),
-        **record,
     }
     if _is_shown(cell):
         shown = scoring.excerpt(test.states[0], estimate.mean[0], estimate.cov[0])
@@ -68,7 +93,7 @@ def compute(cell: Cell) -> dict[str, Any]:
 
 
 def _problem(cell: Cell) -> tuple[systems.System, pdanse.Sensor]:
-    size = STATE_DIMS[cell.data]
+    size = _STATE_DIMS[cell.data]
     system = systems.lorenz63() if cell.data == "lorenz63" else systems.lorenz96(size)
     return system, {
         "cubic": sensors.cubic(size),
@@ -91,16 +116,16 @@ def _simulate(cell: Cell, part: str) -> systems.Simulation:
     )
 
 
-def _train(cell: Cell, sensor: pdanse.Sensor) -> tuple[pdanse.Model, dict[str, Any]]:
+def _train(cell: Cell, sensor: pdanse.Sensor) -> tuple[pdanse.Model, Scores]:
     states, y, noise_var = (np.array(part) for part in _simulate(cell, "train"))
     labelled = -(-len(states) * cell.labelled_percent // 100)
     states[labelled:] = np.nan
-    return scoring.train(cell, sensor, y, states if labelled else None, noise_var=noise_var)
+    return learned.train(cell, sensor, y, states if labelled else None, noise_var=noise_var)
 
 
 def _converged_particle_filter(
     cell: Cell, key: jax.Array, test: systems.Simulation
-) -> tuple[pdanse.Estimate, dict[str, Any]]:
+) -> tuple[pdanse.Estimate, Scores]:
     """Double the particles until the NMSE stops moving, or the largest size is reached."""
     scores: list[float] = []
     for count in cell.sizes.reference_particles:
@@ -116,7 +141,7 @@ def _converged_particle_filter(
 
 def _tuned_ensemble_filter(
     cell: Cell, key: jax.Array, test: systems.Simulation
-) -> tuple[pdanse.Estimate, dict[str, Any]]:
+) -> tuple[pdanse.Estimate, Scores]:
     system, sensor = _problem(cell)
     enkf = partial(
         baselines.ensemble_kalman_filter, key, system, sensor, num_members=_ENSEMBLE_SIZE
@@ -140,4 +165,5 @@ def _tuned_ensemble_filter(
 
 def _is_shown(cell: Cell) -> bool:
     beside = [shown.baseline(name) for shown in SHOWN for name in ("particle", "enkf")]
-    return cell.name in [shown.name for shown in (*SHOWN, *beside)]
+    beside += [shown.baseline("smoother") for shown in SMOOTHED]
+    return cell.name in [shown.name for shown in (*SHOWN, *SMOOTHED, *beside)]

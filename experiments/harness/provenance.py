@@ -1,0 +1,104 @@
+"""Which code made a result: a digest of the sources that bear on its kind of cell."""
+
+import ast
+import hashlib
+import subprocess
+from fnmatch import fnmatch
+from functools import cache
+from pathlib import Path
+
+from .cells import LEARNED, RECORDED, STAGED, Cell
+
+ROOT = Path(__file__).parents[2]
+# A learned filter depends on the whole package but for these, so a new module counts unasked.
+_NOT_NUMERICAL = (
+    "cli/*",
+    "tables/*",
+    "baselines/*",
+    "_storage/*",
+    "plots.py",
+    "*__init__.py",
+    "_runtime.py",
+)
+_ONLY_STAGED = ("_motion/*", "_diagnostics/*")
+_SCORING = ("metrics.py", "_core/measurement.py")
+_MODEL_DRIVEN = (
+    "baselines/*",
+    "systems.py",
+    "sensors.py",
+    "_arrays/*",
+    "_core/linalg.py",
+    "_update/likelihood.py",
+)
+_WITHOUT_EFFECT = ("annotation", "returns", "type_comment", "kind")
+
+
+def digest(cell: Cell, root: Path = ROOT) -> str:
+    """Comments, docstrings, annotations, formatting and the files' names do not change it."""
+    digests = sorted(_file_digest(path) for path in sources(cell, root))
+    return hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
+
+
+def sources(cell: Cell, root: Path = ROOT) -> list[Path]:
+    if cell.filter in LEARNED:
+        unused = _NOT_NUMERICAL + (() if cell.filter in STAGED else _ONLY_STAGED)
+        package = _modules(root) - _modules(root, unused)
+    else:
+        package = _modules(root, _SCORING + (() if cell.filter == "ekf" else _MODEL_DRIVEN))
+    harness = ["scoring", *["learned"] * (cell.filter in LEARNED)]
+    if cell.data in RECORDED:
+        harness += ["recorded", "recordings"]
+        harness += ["ekf", "ekf_models", "tuned_ekf"] * (cell.filter == "ekf")
+    else:
+        harness += ["motions", "motion_scores"] if cell.data == "motion" else ["simulated"]
+    example = root.glob(f"examples/{cell.data}.py")
+    return [*package, *example, *(root / "experiments" / "harness" / f"{n}.py" for n in harness)]
+
+
+@cache
+def commit() -> str | None:
+    """The checkout's commit, marked if its code has been edited since; None outside git."""
+
+    def git(*arguments: str) -> str:
+        done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, check=True)
+        return done.stdout.decode().strip()
+
+    try:
+        edited = git("status", "--porcelain", "--", "*.py")
+        return git("rev-parse", "--short", "HEAD") + "-edited" * bool(edited)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+@cache
+def _modules(root: Path, patterns: tuple[str, ...] = ("*",)) -> frozenset[Path]:
+    package = root / "pdanse_jax"
+    return frozenset(
+        path
+        for path in package.rglob("*.py")
+        if any(fnmatch(path.relative_to(package).as_posix(), pattern) for pattern in patterns)
+    )
+
+
+# Cached, so that a file edited during a long run is not credited with that run's results.
+@cache
+def _file_digest(path: Path) -> str:
+    outline = _outline(ast.parse(path.read_bytes()))
+    return hashlib.sha256(ascii(outline).encode()).hexdigest()
+
+
+def _outline(node: object) -> object:
+    """Like `ast.dump`, whose text differs between versions of Python."""
+    if isinstance(node, list):
+        return [_outline(item) for item in node if not _is_docstring(item)]
+    if not isinstance(node, ast.AST):
+        return node
+    fields = [(name, _outline(value)) for name, value in ast.iter_fields(node)]
+    kept = [
+        (n, value) for n, value in fields if n not in _WITHOUT_EFFECT and value not in (None, [])
+    ]
+    return type(node).__name__, kept
+
+
+def _is_docstring(node: object) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

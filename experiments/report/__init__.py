@@ -1,0 +1,1 @@
+"""The rows of the tables in docs/, made from the stored results."""
