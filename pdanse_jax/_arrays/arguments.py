@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._core.measurement import Sensor, check_positive
 from .._core.reals import AnyArray, Numbers, numbers
@@ -98,32 +99,34 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
     return Row(y, noise_var, inputs, context, checked_dt(rows.dt, leading))
 
 
-def checked_dt(dt: Any, leading: tuple[int, ...]) -> Any:
+def checked_dt(dt: Numbers | None, leading: tuple[int, ...]) -> AnyArray | None:
     """Time steps of shape `leading`. One number stands for all of them."""
     if dt is None:
         return None
-    dt = numbers("dt", dt)
-    if dt.shape not in ((), leading):
-        raise ValueError(f"dt has shape {dt.shape}, but must be one number or of shape {leading}")
-    if not is_concrete(dt):
-        return jnp.broadcast_to(dt.astype(float), leading)
-    dt = np.asarray(dt, float)
-    if (bad := dt[~(np.isfinite(dt) & (dt >= 0))]).size:
+    steps = numbers("dt", dt)
+    if steps.shape not in ((), leading):
+        raise ValueError(
+            f"dt has shape {steps.shape}, but must be one number or of shape {leading}"
+        )
+    if not is_concrete(steps):
+        return jnp.broadcast_to(steps.astype(float), leading)
+    steps = np.asarray(steps, float)
+    if (bad := steps[~(np.isfinite(steps) & (steps >= 0))]).size:
         raise ValueError(
             f"dt must be finite and not negative, but it holds {bad[0]:g}. It is the time since "
             "the previous step; give a sequence's first step any usual value"
         )
-    return np.broadcast_to(dt, leading)
+    return np.broadcast_to(steps, leading)
 
 
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: object) -> None:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be static under jit: use static_argnames={name!r}")
     if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
         raise ValueError(f"{name} must be a positive integer, not {value!r}")
 
 
-def check_measurement_precision(sensor: Sensor, rows: Row, dtype: Any) -> None:
+def check_measurement_precision(sensor: Sensor, rows: Row, dtype: DTypeLike) -> None:
     """Refuse measurements whose typical size leaves `dtype` too coarse for their noise."""
     variances = rows.noise_var
     if variances is None:
@@ -139,9 +142,9 @@ def check_measurement_precision(sensor: Sensor, rows: Row, dtype: Any) -> None:
     check_precision("y", typical.filled(0), np.sqrt(variance.filled(1).clip(0)), dtype)
 
 
-def check_precision(name: str, values: Any, resolution: Any, dtype: Any) -> None:
+def check_precision(name: str, values: AnyArray, resolution: AnyArray, dtype: DTypeLike) -> None:
     """Refuse `values` (..., n) that `dtype` would round by a noticeable part of `resolution`."""
-    rounding = np.abs(values) * np.finfo(dtype).eps
+    rounding = np.abs(values) * np.finfo(np.dtype(dtype)).eps
     if (too_coarse := rounding > resolution / 2).any():
         worst = np.abs(np.broadcast_to(values, too_coarse.shape)[too_coarse]).max()
         raise ValueError(
@@ -151,7 +154,7 @@ def check_precision(name: str, values: Any, resolution: Any, dtype: Any) -> None
         )
 
 
-def is_concrete(*arrays: Any) -> bool:
+def is_concrete(*arrays: object) -> bool:
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
@@ -184,10 +187,12 @@ def per_step(name: str, values: Numbers | None, leading: tuple[int, ...]) -> Any
     return array
 
 
-def _check_sensor(sensor: Sensor, channels: int, context: Any, leading_ndim: int) -> None:
-    state = jax.ShapeDtypeStruct((sensor.state_dim,), jnp.result_type(float))
-    if context is not None:
-        context = jax.ShapeDtypeStruct(context.shape[leading_ndim:], jnp.result_type(context))
+def _check_sensor(
+    sensor: Sensor, channels: int, contexts: AnyArray | None, leading_ndim: int
+) -> None:
+    state, context = jax.ShapeDtypeStruct((sensor.state_dim,), jnp.result_type(float)), None
+    if contexts is not None:
+        context = jax.ShapeDtypeStruct(contexts.shape[leading_ndim:], jnp.result_type(contexts))
     try:
         shape = jax.eval_shape(sensor.measure, state, context).shape
     except (TypeError, ValueError, IndexError) as error:

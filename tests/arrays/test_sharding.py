@@ -64,6 +64,30 @@ def test_devices_and_processes_give_the_result_of_one_device(python, finish, tmp
         assert_allclose(result["baseline"], one["baseline"], atol=1e-4)
 
 
+PLACEMENTS = """
+import jax, numpy as np, pdanse_jax as pdanse
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from tests.release.cases import STORED
+
+pdanse.configure(cpu_devices=2, cache=False)
+model = pdanse.load(STORED / "paper.model", sensor=pdanse.sensors.cubic(2, 0.1))
+key, y = jax.random.key(0), np.random.default_rng(0).normal(size=(16, 3, 2))
+expected, second = np.asarray(pdanse.filter(key, model, y).mean), jax.devices()[1]
+explicit = jax.make_mesh((2,), ("a",), (AxisType.Explicit,))
+split = jax.device_put(y, NamedSharding(explicit, PartitionSpec("a")))
+
+def check(function, key, y, **options):
+    np.testing.assert_allclose(function(key, model, y, **options).mean, expected, atol=1e-5)
+
+check(jax.jit(pdanse.filter), jax.random.PRNGKey(0), jax.device_put(y, second))
+check(jax.jit(pdanse.filter), key, split)
+"""
+
+
+def test_filtering_takes_data_wherever_it_lies(python, finish):
+    assert "all agree" in finish(python("-c", PLACEMENTS + "print('all agree')"))
+
+
 @pytest.mark.parametrize("method", ["default", "paper"])
 def test_training_and_filtering_lower_for_accelerators(untrained, method, monkeypatch):
     monkeypatch.setattr(sharding, "is_cpu", lambda mesh: False)
