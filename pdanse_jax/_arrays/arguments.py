@@ -144,7 +144,7 @@ def check_measurement_precision(sensor: Sensor, rows: Row, dtype: DTypeLike) -> 
 
 def check_precision(name: str, values: AnyArray, resolution: AnyArray, dtype: DTypeLike) -> None:
     """Refuse `values` (..., n) that `dtype` would round by a noticeable part of `resolution`."""
-    rounding = np.abs(values) * np.finfo(np.dtype(dtype)).eps
+    rounding = np.abs(values) * float(jnp.finfo(dtype).eps)
     if (too_coarse := rounding > resolution / 2).any():
         worst = np.abs(np.broadcast_to(values, too_coarse.shape)[too_coarse]).max()
         raise ValueError(
