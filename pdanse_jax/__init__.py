@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from ._core.method import Method
     from ._core.model import Model
     from ._diagnostics.report import FilterWarning, diagnose
+    from ._inference.carry import init
     from ._inference.conditioning import condition
-    from ._inference.filtering import filter, forecast, init, step
+    from ._inference.filtering import filter, forecast, smooth
+    from ._inference.online import step
     from ._runtime import configure
     from ._storage.model_file import load, save
     from ._training.fit import FitResult, fit
@@ -24,7 +26,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "_inference.conditioning": ("condition",),
     "_diagnostics.report": ("FilterWarning", "diagnose"),
-    "_inference.filtering": ("filter", "forecast", "init", "step"),
+    "_inference.filtering": ("filter", "forecast", "smooth"),
+    "_inference.carry": ("init",),
+    "_inference.online": ("step",),
     "_core.gaussian": ("Estimate", "Gaussian"),
     "_core.method": ("Method",),
     "_core.model": ("Model",),
@@ -56,6 +60,7 @@ __all__ = [
     "plots",
     "save",
     "sensors",
+    "smooth",
     "step",
     "systems",
 ]

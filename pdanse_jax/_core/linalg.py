@@ -101,3 +101,41 @@ def cholesky(a: Array) -> tuple[Array, Array]:
     pivots = jnp.maximum(diagonal(work), rounding * diagonal(a) + tiny)
     work = work * jax.lax.rsqrt(pivots)[:, None]
     return jnp.where(rows >= transpose(rows), transpose(work[:, :size]), 0), work[:, size:]
+
+
+@jax.custom_jvp
+def factorise(a: Array) -> tuple[Array, Array]:
+    """`cholesky`, with a derivative in closed form, which is cheaper to run and to compile."""
+    return cholesky(a)
+
+
+@factorise.defjvp
+def _factorise_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    factor, inverse = factorise(*primals)
+    size = len(factor)
+    lower = trailing((np.tri(size) - np.eye(size) / 2).astype(factor.dtype), factor.ndim)
+    change = lower * sandwich(inverse, tangents[0])
+    return (factor, inverse), (matmul(factor, change), -matmul(change, inverse))
+
+
+def gram(a: Array) -> Array:
+    """a aᵀ."""
+    return matmul(a, transpose(a))
+
+
+def unit_triangle(below: Array, size: int) -> Array:
+    """A lower triangular matrix with ones on its diagonal and the entries `below` under it."""
+    constants = jnp.stack(
+        [jnp.zeros(below.shape[1:], below.dtype), jnp.ones(below.shape[1:], below.dtype)]
+    )
+    index = np.eye(size, dtype=int)
+    index[np.tril_indices(size, -1)] = 2 + np.arange(len(below))
+    entries = [*constants, *below]
+    return jnp.stack([jnp.stack([entries[i] for i in row]) for row in index])
+
+
+def choose(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """`where`, for a `condition` (B,) on the batch."""
+    return jnp.where(jnp.broadcast_to(condition, if_false.shape), if_true, if_false)

@@ -31,6 +31,10 @@ class Method:
     """How to build, train and run a filter. `None` means: chosen from the problem's size.
 
     Attributes:
+        motion: fit a motion and noise model first, and let the network correct it. Otherwise the
+            network gives the whole prior. By default there is one, unless `feedback`,
+            `covariance`, `proposal_iterations`, `bound` or `schedule` rule it out.
+        network: with a motion model, whether to train a network at all.
         cell, hidden_size, num_layers: the recurrent network.
         head_size: the width of the layer between that network and the prior.
         feedback: the network reads the last posterior and predicts how it moves. Otherwise it
@@ -59,6 +63,8 @@ class Method:
         validation_fraction: the share of the data held out to choose the best weights.
     """
 
+    motion: bool | None = None
+    network: bool = True
     cell: Literal["gru", "lstm"] = "gru"
     hidden_size: int | None = None
     num_layers: int = 1
@@ -88,6 +94,16 @@ class Method:
     validation_fraction: float = 0.1
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if getattr(value, "shape", None) == ():  # NumPy's scalars cannot be saved
+                object.__setattr__(self, name, value.item())
+        if (self.motion or not self.network) and not (
+            self.motion is not False and _allows_motion(self)
+        ):
+            raise ValueError(
+                "a motion model, which network=False needs too, takes feedback, a full covariance, "
+                "proposal iterations, the weighted bound and the cosine schedule"
+            )
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
@@ -111,15 +127,33 @@ class Method:
 
     @classmethod
     def named(cls, name: str, **changes: Any) -> "Method":
-        """One of "default", "paper", "paper-literal" and "danse", with some settings changed."""
+        """One of "default", "kalman", "paper", "paper-literal" and "danse", with changes."""
         if name not in _NAMED:
             raise ValueError(f"there is no method {name!r}; choose from {', '.join(_NAMED)}")
         return cls(**(_NAMED[name] | changes))
 
 
+def _allows_motion(method: Method) -> bool:
+    return (
+        method.feedback
+        and method.covariance != "diagonal"
+        and method.proposal_iterations > 0
+        and method.bound == "weighted"
+        and method.schedule == "cosine"
+    )
+
+
+def has_motion(method: Method) -> bool:
+    return _allows_motion(method) if method.motion is None else method.motion
+
+
 def sized(method: Method, state_dim: int, by_component: bool) -> Method:
     """Fill in the settings that follow from the size of the state."""
     small = state_dim <= UNROLL_LIMIT
+    method = replace(method, motion=has_motion(method))
+    if method.motion:
+        # Importance weights degenerate as the state grows, so a large one is left to the line.
+        method = replace(method, covariance="full", update=method.update if small else "linear")
     covariance = method.covariance or ("full" if small else "diagonal")
     sampled_dim = 1 if by_component and covariance == "diagonal" else state_dim
     particles = max(16, 4 * sampled_dim)
@@ -155,6 +189,7 @@ _PAPER: dict[str, Any] = {
 }
 _NAMED: dict[str, dict[str, Any]] = {
     "default": {},
+    "kalman": {"network": False},
     "paper": _PAPER,
     "paper-literal": _PAPER
     | {

@@ -1,28 +1,49 @@
 """A trained filter, as a pytree."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from .measurement import Sensor
 from .method import Method
 
+Params = dict[str, Any]  # nested dictionaries of arrays
+
+
+class Units(NamedTuple):
+    """What the motion model takes from the training data, besides what it learns."""
+
+    time_step: Array  # (): the usual one
+    noise_std: Array  # (n,): as stated
+    parameter_step: Array  # (p,): changes to h's parameters that move y by about its noise
+    velocity_scale: Array  # (m,), in standard units like the next two
+    drift_scale: Array  # (2m,): of the network's corrections to the rates
+    resolution: Array  # (m,): a usual posterior variance
+    reach: Array  # (2m + k + 1,): how far z, the inputs and the time step went
+    num_steps: Array  # (): how many were measured
+    error_factor: Array  # (m,): on the reported deviations, from labels
+    error_floor: Array  # (m,): added to the reported variances, from labels
+    network_gain: Array  # ()
+
 
 class Scaling(NamedTuple):
-    """What the training data says about units and ranges, in NumPy or JAX arrays."""
+    """What the training data says about units and ranges. While training, in NumPy arrays."""
 
-    y_centre: Any  # (n,)
-    y_scale: Any  # (n,)
-    y_limit: Any  # (n,): a measurement further than this from the centre is absurd
-    state_centre: Any  # (m,)
-    state_scale: Any  # (m,)
-    state_obscurity: Any  # (m,): 1 where neither labels nor measurements say much, else 0
-    state_clarity: Any  # (m,): 1 where there are no labels but measurements say it all, else 0
-    input_centre: Any  # (k,)
-    input_scale: Any  # (k,)
-    longest_gap: Any  # (): the network has not learned to predict further ahead than this
-    context: Any = None  # one step's, with which h can be called
+    y_centre: Array  # (n,)
+    y_scale: Array  # (n,)
+    y_limit: Array  # (n,): a measurement further than this from the centre is absurd
+    state_centre: Array  # (m,)
+    state_scale: Array  # (m,)
+    state_obscurity: Array  # (m,): 1 where neither labels nor measurements say much, else 0
+    state_clarity: Array  # (m,): 1 where there are no labels but measurements say it all, else 0
+    input_centre: Array  # (k,)
+    input_scale: Array  # (k,)
+    longest_gap: Array  # (): the network has not learned to predict further ahead than this
+    context: Array | None = None  # one step's, with which h can be called
+    units: Units | None = None  # with a motion model
 
 
 class Design(NamedTuple):
@@ -30,7 +51,27 @@ class Design(NamedTuple):
 
     method: Method
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
-    learned_noise: bool
+    learned_noise: bool  # the sensor's noise_var is learned, not stated
+    # With a motion model:
+    learned: tuple[str, ...] = ()  # of "white", "slow", "offset" and "parameters"
+    slow: bool = False  # the channels have slow errors
+    network: bool = False  # a network corrects the motion
+
+
+class Noise(NamedTuple):
+    """The sensor's error as a model sees it, in the units of `y` and `dt`.
+
+    Attributes:
+        white_var: (n,) the variance of the part that is new at every step.
+        slow_var: (n,) the variance of the part that is correlated in time.
+        time_constant: the time over which that correlation falls to 1/e.
+        offset: (n,) what each channel reads too much, on average.
+    """
+
+    white_var: Array
+    slow_var: Array
+    time_constant: Array
+    offset: Array
 
 
 @jax.tree_util.register_dataclass
@@ -38,10 +79,10 @@ class Design(NamedTuple):
 class Model:
     """A trained filter: make one with `fit` or `load`.
 
-    `sensor` and `method` are there to be read; the other fields are internal.
+    `sensor`, `method`, `noise` and `network_gain` are there to be read; the rest is internal.
     """
 
-    params: dict[str, Any]
+    params: Params
     scaling: Scaling
     sensor: Sensor
     design: Design = field(metadata={"static": True})
@@ -49,6 +90,40 @@ class Model:
     @property
     def method(self) -> Method:
         return self.design.method
+
+    @property
+    def noise(self) -> Noise | None:
+        """What was learned of the sensor's error; None without a motion model."""
+        if self.scaling.units is None:
+            return None
+        params, std = self.params["noise"], self.units.noise_std
+        slow, time = jnp.zeros_like(std), jnp.zeros((), std.dtype)
+        if self.design.slow:
+            slow = jnp.exp(params["slow"] + params["slow_each"]) * std**2
+            time = jnp.exp(params["time"][0]) * self.units.time_step
+        white = jnp.exp(params["white"] + params["white_each"]) * std**2
+        return Noise(white, slow, time, params["offset"] * std)
+
+    @property
+    def network_gain(self) -> float | None:
+        """The held-out log-likelihood per step that the network adds to the motion model's.
+
+        Zero if the network was not kept, and None without a motion model.
+        """
+        return None if self.scaling.units is None else float(self.units.network_gain)
+
+    @property
+    def units(self) -> Units:
+        assert self.scaling.units is not None
+        return self.scaling.units
+
+    def with_params(self, params: Params) -> "Model":
+        return replace(self, params=params)
+
+    def with_units(self, **changes: Any) -> "Model":
+        dtype = self.scaling.y_scale.dtype
+        units = self.units._replace(**{k: jnp.asarray(v, dtype) for k, v in changes.items()})
+        return replace(self, scaling=self.scaling._replace(units=units))
 
     def __repr__(self) -> str:
         return f"Model(state_dim={self.sensor.state_dim}, method={self.method})"

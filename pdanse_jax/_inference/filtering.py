@@ -1,22 +1,23 @@
-"""Run a trained model: over whole sequences, one step at a time, or ahead of the data."""
+"""Run a trained model over whole sequences: filter, forecast or smooth."""
 
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from .._arrays import arguments, axes, sharding
-from .._core.gaussian import Estimate
-from .._core.measurement import check_positive
+from .._arrays import arguments, sharding
+from .._core.gaussian import Gaussian
 from .._core.model import Model
 from .._core.row import Row
-from .._recurrent import recursion
-from . import scanning, single_kernel
+from . import scanning
+from .carry import Carry, check_carry, check_model, init
+from .checks import checked_rows, particle_count
+from .engines import require_motion
+from .scanning import Task
 
 
 def filter(
@@ -27,6 +28,10 @@ def filter(
     noise_var: Any = None,
     inputs: Any = None,
     context: Any = None,
+    dt: Any = None,
+    velocity: bool = False,
+    initial: Gaussian | list[Gaussian] | None = None,
+    carry: Carry | None = None,
     num_particles: int | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
@@ -36,15 +41,57 @@ def filter(
         key: a JAX random key.
         model: from `fit` or `load`.
         y: (T, n), (..., T, n) or a list of (T_i, n). NaN means missing.
-        noise_var, inputs, context: as in `fit`.
+        noise_var, inputs, context, dt: as in `fit`. Without `dt`, steps are as long as usual.
+        velocity: the state is followed by its rate, per unit of `dt`. Static under `jit`.
+        initial: what is known of the state at the first step, as for `init`; one for all
+            sequences or one for each.
+        carry: go on from this, which `init`, `step` or an earlier chunk gave. With the same key,
+            the estimates are those of one call.
         num_particles: replaces the model's own. Static under `jit`.
         mesh: the devices to split the sequences over. Static under `jit`. By default a CPU's
             devices are all used, and an accelerator's placement is left to the caller.
 
     Returns:
-        An `Estimate` with the leading shape of `y`, or a list of them for a list.
+        An `Estimate` with the leading shape of `y`, or a list of them for a list. Given a
+        `carry`, the new carry and then the estimate.
     """
-    return _run(key, model, Row(y, noise_var, inputs, context), num_particles, 0, mesh)
+    check_model(model)
+    task = Task(particle_count(model, num_particles), velocity=velocity)
+    rows = Row(y, noise_var, inputs, context, dt)
+    if carry is None:
+        return _run(key, model, rows, task, initial, mesh)
+    if initial is not None or arguments.is_ragged(y):
+        raise ValueError("a carry goes with one array y, not a list; give initial= to init")
+    check_carry(model, carry)
+    rows = checked_rows(model, rows, min_ndim=2)
+    memory, estimate = _scan(key, model, rows, task._replace(keep_memory=True), carry, mesh)
+    time = jnp.broadcast_to(carry.time + rows.y.shape[-2], memory.shape[:-1])
+    xp: Any = np if arguments.is_concrete(carry.signature) else jnp
+    return Carry(memory, time, xp.broadcast_to(carry.signature, time.shape)), estimate
+
+
+def smooth(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    noise_var: Any = None,
+    inputs: Any = None,
+    context: Any = None,
+    dt: Any = None,
+    velocity: bool = False,
+    initial: Gaussian | list[Gaussian] | None = None,
+    num_particles: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """The state's posterior at every step, given all of its sequence's measurements.
+
+    The arguments are those of `filter`, and so are the `Estimate`'s fields after `mean` and `cov`.
+    """
+    check_model(model)
+    require_motion(model, "smooth")
+    task = Task(particle_count(model, num_particles), velocity=velocity, smooth=True)
+    return _run(key, model, Row(y, noise_var, inputs, context, dt), task, initial, mesh)
 
 
 def forecast(
@@ -56,110 +103,70 @@ def forecast(
     noise_var: Any = None,
     inputs: Any = None,
     context: Any = None,
+    dt: Any = None,
     num_particles: int | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
     """A `Gaussian` whose row t is the state at t + `horizon`, given the measurements up to t.
 
     The arguments are those of `filter`, except that `inputs` needs `horizon` more rows than `y`.
+    `dt` may have them too; otherwise the steps after the last are as long as usual.
     """
+    check_model(model)
     arguments.check_count("horizon", 0 if horizon is None else horizon)
-    return _run(key, model, Row(y, noise_var, inputs, context), num_particles, int(horizon), mesh)
+    task = Task(particle_count(model, num_particles), int(horizon))
+    return _run(key, model, Row(y, noise_var, inputs, context, dt), task, None, mesh)
 
 
-class Carry(NamedTuple):
-    """What `step` keeps between calls. Its contents are internal."""
-
-    memory: Array  # flat, as every separate array adds to the cost of a call
-    time: Array
-
-
-@jax.jit
-def init(model: Model) -> Carry:
-    """The carry before the first measurement."""
-    return Carry(ravel_pytree(recursion.blank_memory(model, 1))[0], jnp.zeros((), jnp.uint32))
-
-
-def step(
-    key: Array,
-    model: Model,
-    carry: Carry,
-    y: Any,
-    *,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
-    num_particles: int | None = None,
-) -> tuple[Carry, Estimate]:
-    """Take in one measurement (n,), in constant time and memory.
-
-    The carry counts the steps, so the same key may be passed every time; the estimates are then
-    those that `filter` gives for that key.
-    """
-    row = Row(y, noise_var, inputs, context)
-    if type(y) is not np.ndarray or any(part is not None for part in row[1:]):
-        row = Row(*(_as_array(name, part) for name, part in zip(Row._fields, row, strict=True)))
-        if noise_var is not None and arguments.is_concrete(row.y) and np.isfinite(row.y).all():
-            check_positive(row.noise_var)
-    return single_kernel.call(_step, num_particles, key, model, carry, row)
-
-
-def _step(
-    num_particles: int | None, key: Array, model: Model, carry: Carry, row: Row
-) -> tuple[Carry, Estimate]:
-    if row.y.ndim != 1:
-        raise ValueError(f"step takes one measurement (n,), not {row.y.shape}; vmap it for a batch")
-    row = _checked(model, row, min_ndim=1)
-    row = axes.batch_last(row._replace(y=row.y.astype(model.scaling.y_scale.dtype)), ())
-    blank, unravel = ravel_pytree(recursion.blank_memory(model, 1))
-    if carry.memory.shape != blank.shape:
-        raise ValueError("this carry is from another model; start with init(model)")
-    draws = recursion.draws_at(key, carry.time[None], model, _particle_count(model, num_particles))
-    memory, estimate = recursion.advance(model, unravel(carry.memory), row, draws[0])
-    estimate = axes.batch_first(axes.with_full_covariances(estimate), ())
-    return Carry(ravel_pytree(memory)[0], carry.time + 1), estimate
-
-
-def _as_array(name: str, values: Any) -> Any:
-    return None if values is None else arguments.numbers(name, values)
-
-
-def _particle_count(model: Model, num_particles: int | None) -> int:
-    arguments.check_count("num_particles", num_particles)
-    return int(num_particles or model.method.filter_particles or 1)
-
-
-def _run(
-    key: Array, model: Model, rows: Row, num_particles: int | None, horizon: int, mesh: Mesh | None
+def _scan(
+    key: Array, model: Model, rows: Row, task: Task, start: Carry | None, mesh: Mesh | None
 ) -> Any:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a Model, such as fit(...).model, not {type(model).__name__}"
+    if task.velocity:
+        require_motion(model, "velocity=True")
+    batch = rows.y.shape[:-2]
+    if start is not None and start.memory.shape[:-1] not in ((), batch):
+        raise ValueError(
+            f"the carry or initial state is for a batch of shape {start.memory.shape[:-1]}, "
+            f"but y's is {batch}"
         )
-    count = _particle_count(model, num_particles)
+    state = None if start is None else start[:2]
+    devices = sharding.filter_mesh(mesh, int(np.prod(batch)), (key, model, rows, state))
+    return scanning.scan(
+        key, model, rows, state, task=task, mesh=devices, on_cpu=sharding.is_cpu(mesh)
+    )
 
-    def scan(rows: Row) -> Any:
-        devices = sharding.filter_mesh(mesh, int(np.prod(rows.y.shape[:-2])), (key, model, rows))
-        on_cpu = sharding.is_cpu(mesh)
-        return scanning.scan(
-            key, model, rows, num_particles=count, horizon=horizon, mesh=devices, on_cpu=on_cpu
-        )
 
+def _run(key: Array, model: Model, rows: Row, task: Task, initial: Any, mesh: Mesh | None) -> Any:
     if not arguments.is_ragged(rows.y):
-        return scan(_checked(model, rows, min_ndim=2, horizon=horizon))
+        rows = checked_rows(model, rows, min_ndim=2, horizon=task.horizon)
+        return _scan(
+            key, model, rows, task, None if initial is None else init(model, initial), mesh
+        )[1]
 
     sequences = [
-        _checked(model, one, min_ndim=2, horizon=horizon) for one in arguments.split_rows(*rows)
+        checked_rows(model, one, min_ndim=2, horizon=task.horizon)
+        for one in arguments.split_rows(*rows)
     ]
     if any(one.y.ndim != 2 for one in sequences):
         raise ValueError("each sequence in a list must have shape (T, n)")
+    if isinstance(initial, list):
+        initial = arguments.per_sequence("initial", initial, len(sequences))
+        starts = [init(model, one) for one in initial]
+    else:
+        starts = [] if initial is None else [init(model, initial)] * len(sequences)
     # Lengths and counts are rounded up to powers of two, which bounds the compilations.
     buckets = defaultdict(list)
     for index, one in enumerate(sequences):
         buckets[max(_power_of_two(len(one.y)), 256)].append(index)
     results: list[Any] = [None] * len(sequences)
     for length, members in buckets.items():
-        batch = scan(_padded([sequences[index] for index in members], length))
+        filled = members + members[:1] * (_power_of_two(len(members)) - len(members))
+        start = None
+        if starts:
+            start = jax.tree.map(lambda *parts: jnp.stack(parts), *(starts[i] for i in filled))
+        batch = _scan(
+            key, model, _padded([sequences[i] for i in filled], length), task, start, mesh
+        )[1]
         on_host = arguments.is_concrete(batch.mean) and batch.mean.is_fully_addressable
         batch = jax.device_get(batch) if on_host else batch  # slicing there compiles nothing
         for row, index in enumerate(members):
@@ -187,43 +194,4 @@ def _padded(sequences: list[Row], length: int) -> Row:
         noise_var = None if one.noise_var is None else xp.broadcast_to(one.noise_var, one.y.shape)
         return jax.tree.map(edge, one._replace(noise_var=noise_var))._replace(y=y)
 
-    padded = [pad(one) for one in sequences]
-    padded += padded[:1] * (_power_of_two(len(padded)) - len(padded))
-    return jax.tree.map(lambda *parts: xp.stack(parts), *padded)
-
-
-def _checked(model: Model, rows: Row, *, min_ndim: int, horizon: int = 0) -> Row:
-    """`rows`, checked against the sensor and against what the model was trained with."""
-    wanted = len(model.scaling.input_scale)
-    if (rows.inputs is None) != (wanted == 0):
-        raise ValueError(
-            f"the model was trained with {wanted or 'no'} inputs: pass inputs= as to fit"
-        )
-    if (rows.context is None) != (model.scaling.context is None):
-        given = "without" if model.scaling.context is None else "with"
-        raise ValueError(f"the model was trained {given} context: pass context= as to fit")
-    rows = rows._replace(y=arguments.numbers("y", rows.y))
-    if horizon and wanted and rows.y.ndim >= min_ndim:
-        inputs, axis = arguments.numbers("inputs", rows.inputs), rows.y.ndim - 2
-        length = rows.y.shape[axis]
-        if inputs.shape[axis : axis + 1] != (length + horizon,):
-            raise ValueError(
-                f"a forecast needs inputs for {length + horizon} steps, not {inputs.shape}"
-            )
-        ahead = np.arange(length)[:, None] + np.arange(horizon + 1)
-        rows = rows._replace(inputs=inputs.take(ahead, axis=axis))
-    rows = arguments.checked_rows(model.sensor, rows, min_ndim=min_ndim)
-    if rows.y.shape[-1] != len(model.scaling.y_scale):
-        raise ValueError(
-            f"the model has {len(model.scaling.y_scale)} channels, but y has {rows.y.shape[-1]}"
-        )
-    if wanted:
-        if (given_inputs := rows.inputs.shape[-1] // (horizon + 1)) != wanted:
-            raise ValueError(f"the model was trained with {wanted} inputs, not {given_inputs}")
-        if horizon:
-            rows = rows._replace(
-                inputs=rows.inputs.reshape(*rows.y.shape[:-1], horizon + 1, wanted)
-            )
-    if min_ndim > 1 and arguments.is_concrete(*jax.tree.leaves((rows, model))):
-        arguments.check_measurement_precision(model.sensor, rows, model.scaling.y_scale.dtype)
-    return rows
+    return jax.tree.map(lambda *parts: xp.stack(parts), *map(pad, sequences))

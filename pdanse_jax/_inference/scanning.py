@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._arrays import axes, sharding
-from .._core.gaussian import Gaussian
 from .._core.model import Model
 from .._core.row import Row
-from .._recurrent import recursion
-from .._recurrent.recursion import Memory
-from .._update.particles import full_cov
+from .._motion import estimates as motion_estimates
+from . import engines
+from .carry import packed, unpacked
+from .engines import Memory, engine
 
 # Working arrays of about this many numbers stay in a CPU's cache. An accelerator wants far more.
 _CPU_BLOCK = 2**17
@@ -24,37 +24,50 @@ _LONGEST_BLOCK = 128
 _LANES = 16
 
 
-@partial(jax.jit, static_argnames=("num_particles", "horizon", "mesh", "on_cpu"))
+class Task(NamedTuple):
+    """What to compute. With a `horizon`, each step's `inputs` and `dt` have a further axis of
+    horizon + 1: its own, and those that follow.
+    """
+
+    num_particles: int
+    horizon: int = 0
+    velocity: bool = False
+    smooth: bool = False
+    keep_memory: bool = False
+
+
+@partial(jax.jit, static_argnames=("task", "mesh", "on_cpu"))
 def scan(
     key: Array,
     model: Model,
     rows: Row,
+    start: tuple[Array, Array] | None,
     *,
-    num_particles: int,
-    horizon: int,
+    task: Task,
     mesh: Mesh | None,
     on_cpu: bool,
-) -> Any:
-    """Estimates for `rows` (..., T, n), or with a `horizon`, forecasts.
+) -> tuple[Array | None, Any]:
+    """The last memory if that is kept, and the results for `rows` (..., T, n).
 
-    For a forecast, each step's `inputs` are (horizon + 1, k): its own and those that follow.
+    `start` is a carry's memory (..., size) and its time.
     """
     leading, channels = rows.y.shape[:-1], rows.y.shape[-1]
     count, length = math.prod(leading[:-1]), leading[-1]
     devices = 1 if mesh is None else mesh.size
     budget = _CPU_BLOCK if on_cpu else _ACCELERATOR_BLOCK
-    size = model.sensor.state_dim
+    size, num_particles = model.sensor.state_dim, task.num_particles
     per_sequence = max(num_particles * max(channels, size), 1024)
     groups, width = _divide(-(-count // devices), max(budget // per_sequence, 1))
     if on_cpu and width > 2 * _LANES:  # a partly filled vector costs more than a full one
         width += -width % _LANES
         groups = -(-count // (devices * width))
     blocks, span = _divide(length, max(min(budget // (num_particles * size), _LONGEST_BLOCK), 1))
+    spare = devices * groups * width - count
 
     def cut(part: Array) -> Array:
         rest = part.shape[len(leading) :]
         part = jnp.broadcast_to(part, leading + rest).reshape(count, length, *rest)
-        padding = [(0, devices * groups * width - count), (0, blocks * span - length)]
+        padding = [(0, spare), (0, blocks * span - length)]
         part = jnp.pad(part, padding + [(0, 0)] * len(rest), constant_values=_filler(part))
         return part.reshape(devices * groups, width, blocks, span, *rest)
 
@@ -63,16 +76,24 @@ def scan(
         part = jnp.moveaxis(part, 2, 1).reshape(-1, blocks * span, *rest)
         return part[:count, :length].reshape(leading + rest)
 
-    def run(key: Array, model: Model, rows: Row) -> Any:
-        return jax.lax.map(partial(_scan_group, key, model, num_particles, horizon), rows)
+    def run(key: Array, model: Model, time: Array, groups: tuple[Row, Array | None]) -> Any:
+        return jax.lax.map(lambda g: _scan_group(key, model, task, time, length, *g), groups)
 
     if mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(sharding.AXIS)
         run = jax.shard_map(
-            run, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+            run, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False
         )
+    memory, time = None, jnp.zeros((), jnp.uint32)
+    if start is not None:
+        memory = jnp.broadcast_to(start[0], (*leading[:-1], start[0].shape[-1])).reshape(count, -1)
+        memory = jnp.pad(memory, [(0, spare), (0, 0)], "edge").reshape(devices * groups, width, -1)
+        time = start[1].max()
     rows = rows._replace(y=rows.y.astype(model.scaling.y_scale.dtype))
-    return jax.tree.map(join, run(key, model, jax.tree.map(cut, rows)))
+    memory, results = run(key, model, time, (jax.tree.map(cut, rows), memory))
+    if memory is not None:
+        memory = memory.reshape(count + spare, -1)[:count].reshape(*leading[:-1], -1)
+    return memory, jax.tree.map(join, results)
 
 
 def _divide(total: int, most: int) -> tuple[int, int]:
@@ -85,36 +106,49 @@ def _filler(part: Array) -> float:
     return jnp.nan if jnp.issubdtype(part.dtype, jnp.floating) else 0
 
 
-def _scan_group(key: Array, model: Model, num_particles: int, horizon: int, rows: Row) -> Any:
+def _scan_group(
+    key: Array, model: Model, task: Task, time: Array, length: int, rows: Row, start: Array | None
+) -> tuple[Array | None, Any]:
     """From rows (B, blocks, span, ...) to results (blocks, B, span, ...)."""
     width, blocks, span = rows.y.shape[:3]
 
-    def step(memory: Memory, row_and_draws: tuple[Row, Array]) -> tuple[Memory, Any]:
-        row, draws = row_and_draws
-        if horizon == 0:
-            memory, estimate = recursion.advance(model, memory, row, draws)
-            return memory, axes.with_full_covariances(estimate)
-        now, later = (None, None) if row.inputs is None else (row.inputs[0], row.inputs[1:])
-        memory, _ = recursion.advance(model, memory, row._replace(inputs=now), draws)
-        return memory, _look_ahead(model, memory, later, horizon)
+    def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Any]:
+        updated, result = _advance(model, task, memory, *data[:2])
+        if task.keep_memory and blocks * span > length:  # padding must leave no mark on it
+            updated = jax.tree.map(partial(jnp.where, data[2] < length), updated, memory)
+        return updated, result
 
     def block(memory: Memory, index: Array) -> tuple[Memory, Any]:
         part = jax.tree.map(lambda a: jnp.moveaxis(a[:, index], 0, -1), rows)
-        draws = recursion.draws_at(key, index * span + jnp.arange(span), model, num_particles)
-        memory, results = jax.lax.scan(step, memory, (part, draws))
-        return memory, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results)
+        steps = index * span + jnp.arange(span)
+        draws = engine(model).draws_at(
+            key, time + steps.astype(time.dtype), model, task.num_particles
+        )
+        memory, results = jax.lax.scan(step, memory, (part, draws, steps))
+        return memory, results if task.smooth else jax.tree.map(
+            lambda a: jnp.moveaxis(a, -1, 0), results
+        )
 
-    return jax.lax.scan(block, recursion.blank_memory(model, width), jnp.arange(blocks))[1]
+    memory = engine(model).blank_memory(model, width) if start is None else unpacked(model, start.T)
+    memory, results = jax.lax.scan(block, memory, jnp.arange(blocks))
+    if task.smooth:
+        traces = jax.tree.map(lambda a: a.reshape(blocks * span, *a.shape[2:]), results)
+        results = jax.vmap(axes.with_full_covariances)(motion_estimates.smooth(model, traces))
+        results = jax.tree.map(
+            lambda a: jnp.moveaxis(a.reshape(blocks, span, *a.shape[1:]), -1, 1), results
+        )
+    return packed(memory).T if task.keep_memory else None, results
 
 
-def _look_ahead(model: Model, memory: Memory, inputs: Array | None, horizon: int) -> Gaussian:
-    """The prior after `horizon` steps without a measurement."""
-    nothing = jnp.full((len(model.scaling.y_scale), len(memory.gap)), jnp.nan, memory.gap.dtype)
-
-    def step(memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian]:
-        memory, prior, _ = recursion.predict(model, memory, inputs)
-        return recursion.absorb(model, memory, nothing, (prior, prior)), prior
-
-    priors = jax.lax.scan(step, memory, inputs, length=horizon)[1]
-    last = Gaussian(priors.mean[-1], priors.cov[-1])
-    return Gaussian(last.mean, full_cov(last))
+def _advance(
+    model: Model, task: Task, memory: Memory, row: Row, draws: Array
+) -> tuple[Memory, Any]:
+    if task.smooth:
+        return motion_estimates.trace(model, memory, row, draws, task.velocity)
+    if task.horizon == 0:
+        memory, estimate = engines.advance(model, memory, row, draws, task.velocity)
+        return memory, axes.with_full_covariances(estimate)
+    ahead = Row(None, None, row.inputs, None, row.dt)
+    now, later = (jax.tree.map(lambda a, part=part: a[part], ahead) for part in (0, slice(1, None)))
+    memory, _ = engines.advance(model, memory, row._replace(inputs=now.inputs, dt=now.dt), draws)
+    return memory, engine(model).look_ahead(model, memory, later, task.horizon)

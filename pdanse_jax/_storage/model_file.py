@@ -10,13 +10,13 @@ import numpy as np
 from .._arrays.arguments import check_precision
 from .._core.measurement import Sensor
 from .._core.method import Method
-from .._core.model import Design, Model, Scaling
-from .._recurrent.prediction import initial_params
+from .._core.model import Design, Model, Scaling, Units
+from .._inference.engines import engine
 from . import probes, tensor_file
 from .tensor_file import PathLike
 
 _KIND = "pdanse-jax model"
-_VERSION = 1
+_VERSION = 2
 _LIMITS = {"num_layers": 64, "proposal_iterations": 1000, "filter_particles": 10**7}
 
 
@@ -29,6 +29,9 @@ def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -
         "method": asdict(model.method),
         "by_component": model.design.by_component,
         "learned_noise": model.design.learned_noise,
+        "learned": model.design.learned,
+        "slow": model.design.slow,
+        "network": model.design.network,
         "sensor": _settings(sensor),
         "metadata": metadata or {},
     }
@@ -37,6 +40,7 @@ def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -
         "scaling": scaling,
         "noise_var": sensor.noise_var,
         "noise_cov": sensor.noise_cov,
+        "parameters": sensor.parameters,
         **probes.record(sensor, scaling),
     }
     tensor_file.write(path, _KIND, _VERSION, header, tensor_file.named_leaves(arrays))
@@ -53,7 +57,8 @@ def read_metadata(path: PathLike) -> dict[str, Any]:
 def load(path: PathLike, *, sensor: Sensor) -> Model:
     """Read a model. The file holds no code, so `sensor` supplies h, which must be the same.
 
-    The noise is the sensor's, unless the sensor states none or the model learned its own.
+    The stated noise is the sensor's, unless the sensor states none or `fit` was told to learn it.
+    The sensor's `parameters` are the stored ones.
     """
     header, arrays = tensor_file.read(path, _KIND, _VERSION)
     try:
@@ -74,7 +79,7 @@ def load(path: PathLike, *, sensor: Sensor) -> Model:
             f"the state in {path}", scaling.state_centre, scaling.state_scale / 200, np.float32
         )
     try:
-        same = probes.match(sensor, scaling, recorded)
+        same = probes.match(model.sensor, scaling, recorded)
     except (TypeError, IndexError) as error:
         raise ValueError(f"the sensor's h cannot be called as in {path}: {error}") from error
     if not same:
@@ -86,7 +91,7 @@ def load(path: PathLike, *, sensor: Sensor) -> Model:
 
 
 def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Model:
-    method = Method(**header["method"])
+    method = Method(**{"motion": False} | header["method"])  # format 1 had no motion model
     for name, limit in _LIMITS.items():
         if getattr(method, name) > limit:
             raise ValueError(f"its {name} is past the limit of {limit:,}")
@@ -94,17 +99,27 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         method,
         bool(header["by_component"]),
         bool(header["learned_noise"]),
+        tuple(header.get("learned", ())),
+        bool(header.get("slow")),
+        bool(header.get("network")),
     )
-    scaling = Scaling(*(arrays[f"scaling/{name}"] for name in Scaling._fields[:-1]))
+    scaling = Scaling(*(arrays[f"scaling/{name}"] for name in Scaling._fields[:-2]))
     scaling = scaling._replace(context=arrays.get("scaling/context"))
+    if method.motion:
+        units = Units(*(arrays[f"scaling/units/{name}"] for name in Units._fields))
+        scaling = scaling._replace(units=units)
+    prefix = "parameters/"
+    parameters = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
     stored = Sensor(
         sensor.h,
         **header["sensor"],
         noise_var=arrays.get("noise_var"),
         noise_cov=arrays.get("noise_cov"),
+        parameters=parameters or None,
     )
     # Only shapes are worked out here, so a header that lies about sizes allocates nothing.
-    template = jax.eval_shape(initial_params, jax.random.key(0), Model({}, scaling, stored, design))
+    blank = Model({}, scaling, stored, design)
+    template = jax.eval_shape(engine(blank).initial_params, jax.random.key(0), blank)
     params = tensor_file.fill({"params": template}, arrays)["params"]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((params, scaling))):
         raise ValueError("it holds numbers that are not finite")

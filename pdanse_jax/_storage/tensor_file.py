@@ -55,6 +55,12 @@ def read(path: PathLike, kind: str, newest_version: int) -> tuple[Any, dict[str,
     return json.loads(metadata["header"]), arrays
 
 
+def version(path: PathLike, kind: str, newest_version: int) -> int:
+    read(path, kind, newest_version)
+    with safetensors.safe_open(os.fspath(path), framework="numpy") as file:
+        return int(file.metadata()["version"])
+
+
 def digest(text: str, arrays: dict[str, np.ndarray]) -> str:
     checksum = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):

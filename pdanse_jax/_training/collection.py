@@ -23,7 +23,7 @@ def collect(sensor: Sensor, given: Row, states: Any, *, needs_noise: bool) -> Re
     layouts = {str(jax.tree.map(lambda part: part.shape[1:], one.rows)) for one in flat}
     if len(layouts) > 1:
         raise ValueError("the sequences differ in their channels, noise_var, inputs or context")
-    rows, labels, lengths, _ = jax.tree.map(lambda *parts: np.concatenate(parts), *flat)
+    rows, labels, lengths, *_ = jax.tree.map(lambda *parts: np.concatenate(parts), *flat)
     if not np.isfinite(rows.y).any():
         raise ValueError("y holds no measurement: every entry is missing")
     if np.isinf(labels).any():

@@ -1,6 +1,7 @@
 """`fit`: from recordings and a sensor to a trained model."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,21 +13,19 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import sharding
-from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
-from .._core.method import Method, sized
+from .._core.method import Method, has_motion, sized
 from .._core.model import Design, Model
 from .._core.row import Row
 from .._diagnostics.report import FilterWarning, diagnose
+from .._motion import noise
 from .._recurrent.prediction import initial_params
 from .._storage import probes, tensor_file
-from . import checkpoints, collection, loop, scaling, windows
+from . import checkpoints, classical, collection, loop, scaling, schedule, stages, windows
 from .objective import Batch, with_learned_noise
 from .steps import default_optimizer
 
 _FEWEST_WINDOWS_PER_DEVICE = 8
-_PAPER_EPOCHS = 6000
-_MOST_PASSES = 400
 
 
 class FitResult(NamedTuple):
@@ -49,7 +48,10 @@ def fit(
     noise_var: Any = None,
     inputs: Any = None,
     context: Any = None,
-    learn_noise: bool = False,
+    dt: Any = None,
+    learn_noise: bool | Collection[str] | None = None,
+    smoother: bool = False,
+    start: Model | None = None,
     state_range: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     checkpoint: tensor_file.PathLike | None = None,
@@ -80,36 +82,38 @@ def fit(
     """
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
-    method = method if isinstance(method, Method) else Method.named(method)
-    changes: dict[str, Any] = {"steps": steps, "batch_size": batch_size}
-    method = replace(
-        method, **{name: value for name, value in changes.items() if value is not None}
+    version = checkpoints.stored_version(checkpoint)
+    method = _chosen_method(method, start, version, steps=steps, batch_size=batch_size)
+    parts = _noise_parts(learn_noise, method, sensor, noise_var is not None)
+    learn_size = (
+        parts is not None and "white" in parts and noise_var is None and sensor.noise_cov is None
     )
-    if learn_noise and (noise_var is not None or sensor.noise_cov is not None):
-        raise ValueError(
-            "learn_noise learns one variance per channel: drop noise_var= and noise_cov"
-        )
+    for feature, used in (
+        ("dt", dt is not None),
+        ("smoother=True", smoother),
+        ("learning the sensor's parameters", sensor.parameters),
+    ):
+        if used and not method.motion:
+            raise ValueError(
+                f'{feature} needs a motion model: use the method "default" or "kalman"'
+            )
     seed = np.asarray(jax.random.bits(key, (4,), jnp.uint32)).tolist()
     rng, key = np.random.default_rng(seed), jax.random.key(seed[0] // 2, impl="threefry2x32")
 
-    data = collection.collect(
-        sensor, Row(y, noise_var, inputs, context), states, needs_noise=not learn_noise
-    )
+    given = Row(y, noise_var, inputs, context, dt)
+    data = collection.collect(sensor, given, states, needs_noise=not learn_size)
     if method.supervised_only and data.states is None:
         raise ValueError("supervised_only needs labels, but states holds none")
-    if learn_noise:
+    if learn_size:
         sensor = collection.with_noise_guess(sensor, data.rows.y)
     data = collection.with_variances(sensor, data)
     data, y_limit = _without_absurd_values(data)
-    model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_noise)
+    model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_size)
     _warn_of_settings(model)
-    if method.fresh_noise and not learn_noise:
+    if method.fresh_noise and not learn_size:
         data = data._replace(clean=scaling.noise_free(sensor, data))
-
     length = min(method.window, int(data.lengths.max()))
     training, held_out = windows.split(rng, data, model.method, length)
-    method = _scheduled(model, len(training.start), length)
-    model = replace(model, design=model.design._replace(method=method))
 
     def as_given(batch: Batch) -> Batch:
         return (
@@ -118,30 +122,86 @@ def fit(
             else batch._replace(rows=batch.rows._replace(noise_var=None))
         )
 
-    def sample(index: int) -> Batch:
-        batch = windows.sample(
-            np.random.default_rng([*seed, index]), data, training, method, length
-        )
-        step = index * -(-length // (method.truncation or length))
-        return as_given(windows.with_label_warmup(batch, method, step))
+    def gather(data: windows.Recordings, chosen: windows.Windows) -> Batch:
+        return as_given(windows.gather(data, chosen, length))
 
-    validation = as_given(windows.gather(data, held_out, length))
-    model, history, interrupted = loop.train(
-        key,
-        model,
-        sample,
-        validation,
-        optimizer=default_optimizer(method) if optimizer is None else optimizer,
-        mesh=sharding.batch_mesh(mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
-        checkpoint=checkpoint,
-        fingerprint=""
-        if checkpoint is None
-        else checkpoints.fingerprint(seed, model, data, state_range),
-        progress=progress,
-    )
-    if not interrupted:
-        _warn_of_trouble(key, model, validation, history, labelled=data.states is not None)
-    return FitResult(jax.tree.map(jnp.asarray, with_learned_noise(model)), history, interrupted)
+    def train(model: Model, data: windows.Recordings) -> loop.Trained:
+        count = model.method.steps or schedule.step_count(model, len(training.start), length)
+        open_ended = model.method.steps is None and bool(model.method.motion)
+        method = replace(model.method, steps=count)
+        model = replace(model, design=model.design._replace(method=method))
+
+        def sample(index: int) -> Batch:
+            rng = np.random.default_rng([*seed, index])
+            batch = windows.sample(rng, data, training, method, length)
+            step = index * -(-length // (method.truncation or length))
+            return as_given(windows.with_label_warmup(batch, method, step))
+
+        identity = None
+        if checkpoint is not None:
+            later = () if version == 1 else (model.design.learned, start and start.params)
+            identity = checkpoints.Identity(
+                version,
+                checkpoints.fingerprint(version, seed, model, data, state_range, *later),
+                [] if optimizer is None else checkpoints.optimizer_trace(optimizer, model),
+            )
+        return loop.train(
+            key,
+            model,
+            sample,
+            gather(data, held_out),
+            optimizer=default_optimizer(method) if optimizer is None else optimizer,
+            mesh=sharding.batch_mesh(mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
+            checkpoint=checkpoint,
+            identity=identity,
+            progress=progress,
+            open_ended=open_ended,
+        )
+
+    if method.motion:
+        split = training, held_out
+        trained = stages.fit(key, rng, model, data, parts, split, gather, train, start)
+        model = noise.folded(trained.model)
+    else:
+        trained = train(model, data)
+        model = with_learned_noise(trained.model)
+    model = jax.tree.map(jnp.asarray, model)
+    if not trained.interrupted:
+        _warn_of_trouble(model, trained, labelled=data.states is not None)
+    return FitResult(model, trained.history, trained.interrupted)
+
+
+def _chosen_method(
+    method: str | Method | None, start: Model | None, version: int, **changes: Any
+) -> Method:
+    if not isinstance(method, Method):
+        method = Method.named("default" if method is None else method)
+    if version == 1 and method.motion is None and method.network:
+        changes["motion"] = False  # what "default" meant when that checkpoint was written
+    method = replace(method, **{k: value for k, value in changes.items() if value is not None})
+    return replace(method, motion=has_motion(method))
+
+
+def _noise_parts(
+    learn_noise: bool | Collection[str] | None, method: Method, sensor: Sensor, varying: bool
+) -> tuple[str, ...] | None:
+    """The parts of the noise that are learned; None leaves that to the data."""
+    if learn_noise is None:
+        return None
+    if not isinstance(learn_noise, Collection):
+        if learn_noise and (varying or sensor.noise_cov is not None):
+            raise ValueError(
+                "learn_noise=True learns one variance per channel: drop noise_var= and noise_cov"
+            )
+        return ("white",) if learn_noise else ()
+    parts = (learn_noise,) if isinstance(learn_noise, str) else tuple(learn_noise)
+    if not set(parts) <= set(classical.NOISE_PARTS):
+        raise ValueError(f"learn_noise may name {classical.NOISE_PARTS}, not {learn_noise!r}")
+    if not method.motion:
+        raise ValueError("without a motion model, learn_noise is True or False")
+    if "slow" in parts and sensor.noise_cov is not None:
+        raise ValueError("slow errors are per channel: use noise_var, not noise_cov")
+    return parts
 
 
 def _without_absurd_values(data: windows.Recordings) -> tuple[windows.Recordings, np.ndarray]:
@@ -177,32 +237,21 @@ def _untrained(
         learn_noise,
     )
     model = Model({}, units, sensor, design)
+    if method.motion:
+        return model
     params = jax.jit(initial_params)(key, model)
     if learn_noise:
         params["log_noise"] = jnp.zeros_like(units.y_scale)
     return replace(model, params=params)
 
 
-def _scheduled(model: Model, num_windows: int, length: int) -> Method:
-    method = model.method
-    if method.steps is not None:
-        return method
-    if method.schedule == "paper":
-        return replace(method, steps=_PAPER_EPOCHS * -(-num_windows // method.batch_size))
-    if method.truncation is None:  # a step over whole windows does the work of several
-        return replace(method, steps=1200 if model.sensor.state_dim <= UNROLL_LIMIT else 3000)
-    # Cheaper steps buy more of them, unless the data would be seen too many times over.
-    cost = model.sensor.state_dim + len(model.scaling.y_scale) / 32
-    affordable = np.clip(20_000 / cost, 3000, 10_000)
-    per_pass = num_windows * length / (method.batch_size * min(method.truncation or length, length))
-    return replace(
-        method, steps=int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2))
-    )
-
-
 def _warn_of_settings(model: Model) -> None:
     messages = []
-    if model.method.update == "linear" and not probes.is_linear(model.sensor, model.scaling):
+    if (
+        model.method.update == "linear"
+        and not model.method.motion
+        and not probes.is_linear(model.sensor, model.scaling)
+    ):
         messages.append("DANSE's closed form is exact only for a linear h, and this h is not.")
     if model.design.learned_noise and model.method.bound == "jensen":
         messages.append(
@@ -219,14 +268,12 @@ def _warn_of_settings(model: Model) -> None:
         warnings.warn(message, FilterWarning, stacklevel=3)
 
 
-def _warn_of_trouble(
-    key: Array, model: Model, validation: Batch, history: loop.History, *, labelled: bool
-) -> None:
-    estimate = loop.validate(key, model, validation)[1]
+def _warn_of_trouble(model: Model, trained: loop.Trained, *, labelled: bool) -> None:
+    history, estimate, validation = trained.history, trained.validation.estimate, trained.held_out
     estimate, rows = jax.tree.map(
         lambda part: np.moveaxis(np.asarray(part), -1, 0), (estimate, validation.rows)
     )
-    sensor = with_learned_noise(model).sensor
+    sensor = model.sensor
     messages = list(
         diagnose(
             sensor,

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -14,14 +13,13 @@ from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import Progress
 
-from .._arrays import axes, sharding
-from .._core.gaussian import Estimate
+from .._arrays import sharding
 from .._core.model import Model
-from .._recurrent import recursion
 from .._storage import tensor_file
-from . import checkpoints, objective, steps
+from . import checkpoints, schedule, steps
 from .checkpoints import Run
 from .objective import Batch
+from .validation import Validation, validate
 
 _MOST_SKIPPED_IN_A_ROW = 50
 _STEPS_PER_DISPATCH = 32
@@ -38,20 +36,12 @@ class History(NamedTuple):
     skipped: np.ndarray  # optimiser steps so far whose gradient was not finite
 
 
-@jax.jit
-def validate(key: Array, model: Model, batch: Batch) -> tuple[Array, Estimate]:
-    """The loss on held-out windows, and the estimates (T, ..., B)."""
-    model = objective.with_learned_noise(model)
-    assert model.method.filter_particles is not None
-    length, batch_size = batch.weight.shape
-    draws = recursion.draws_at(key, jnp.arange(length), model, model.method.filter_particles)
-    _, estimate = jax.lax.scan(
-        lambda memory, step: recursion.advance(model, memory, *step),
-        recursion.blank_memory(model, batch_size),
-        (batch.rows, draws),
-    )
-    loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)
-    return loss, jax.vmap(axes.with_full_covariances)(estimate)
+class Trained(NamedTuple):
+    model: Model
+    history: History
+    interrupted: bool
+    validation: Validation  # of that model
+    held_out: Batch
 
 
 def train(
@@ -63,10 +53,11 @@ def train(
     optimizer: optax.GradientTransformation,
     mesh: Mesh,
     checkpoint: tensor_file.PathLike | None,
-    fingerprint: str,
+    identity: checkpoints.Identity | None,
     progress: bool,
-) -> tuple[Model, History, bool]:
-    """The best model, the history and whether the run was interrupted.
+    open_ended: bool,
+) -> Trained:
+    """Train, and return the model with the best validation loss.
 
     `sample(i)` is the i-th batch of windows. It depends on i alone, which makes a run resumable.
     """
@@ -81,8 +72,8 @@ def train(
 
     state = jax.device_get(jax.jit(steps.initial_state, static_argnums=1)(model.params, optimizer))
     run = Run(state, state.params, [])
-    if checkpoint is not None and os.path.exists(checkpoint):
-        run, model = checkpoints.resume(checkpoint, run, model, fingerprint)
+    if checkpoint and identity and os.path.exists(checkpoint):
+        run, model = checkpoints.resume(checkpoint, run, model, identity)
     dispatch = steps.make_dispatch(optimizer, mesh)
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh
@@ -90,9 +81,16 @@ def train(
 
     interrupted, done = False, int(run.state.step)
     try:
-        with Progress(console=Console(stderr=True), disable=not progress, transient=True) as bar:
+        with Progress(
+            console=Console(stderr=True),
+            disable=not progress,
+            transient=True,
+            redirect_stdout=False,
+        ) as bar:
             task = bar.add_task("Training", total=method.steps, completed=done)
-            while done < method.steps and not _has_stalled(model, run.records):
+            while done < method.steps and not schedule.has_stalled(
+                method, run.records, open_ended=open_ended
+            ):
                 losses, counts = [], []
                 for start in range(done, min(done + interval, method.steps), stride):
                     batches = _stacked(
@@ -110,8 +108,8 @@ def train(
                 run = _validated(key, model, run, sharding.fetch(state), train_loss, validation)
                 done = int(run.state.step)
                 bar.update(task, description=f"Training (validation loss {run.records[-1][2]:.4g})")
-                if checkpoint is not None and jax.process_index() == 0:
-                    checkpoints.write(checkpoint, run, model, fingerprint)
+                if checkpoint and identity and jax.process_index() == 0:
+                    checkpoints.write(checkpoint, run, model, identity)
     except KeyboardInterrupt:
         if not run.records:
             raise
@@ -121,7 +119,8 @@ def train(
     if not np.isfinite(validation_losses).any():
         raise FloatingPointError(f"the validation loss was never finite. {_LIKELY_CAUSES}")
     history = History(step.astype(int), train_losses, validation_losses, skipped.astype(int))
-    return replace(model, params=run.best), history, interrupted
+    model = replace(model, params=run.best)
+    return Trained(model, history, interrupted, validate(key, model, validation), validation)
 
 
 _LIKELY_CAUSES = (
@@ -169,12 +168,3 @@ def _validated(
     return Run(
         state, best, [*run.records, [int(state.step), float(train_loss), loss, int(state.skipped)]]
     )
-
-
-def _has_stalled(model: Model, records: list[list[float]]) -> bool:
-    """The paper's early stopping: only after a third of the schedule."""
-    if model.method.schedule != "paper" or not records:
-        return False
-    assert model.method.steps is not None
-    best_step, step = min(records, key=lambda record: record[2])[0], records[-1][0]
-    return step >= model.method.steps / 3 and step - best_step > model.method.steps / 10

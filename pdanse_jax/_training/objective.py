@@ -14,6 +14,8 @@ from .._core.measurement import wrap
 from .._core.method import Method
 from .._core.model import Model
 from .._core.row import Row
+from .._inference.engines import engine
+from .._motion import loss as motion_loss
 from .._recurrent import recursion
 from .._recurrent.networks import GAIN
 from .._recurrent.recursion import Memory
@@ -33,6 +35,7 @@ class Batch(NamedTuple):
     states: Any  # (T, m, B) with NaN where unknown, or None
     weight: Any  # (T, B): each step's share of the loss; zero on padding
     hidden: Any  # (T, B): the loss sees this step's measurement but the network does not; or None
+    track: Any = None  # (T, 2m, B): as in `Recordings`
 
 
 def with_learned_noise(model: Model) -> Model:
@@ -50,8 +53,32 @@ def is_open_loop(method: Method) -> bool:
     return not method.feedback and (method.bound == "jensen" or not method.recovery)
 
 
-def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Array, Memory]:
+def start_memory(model: Model, batch: Batch) -> Any:
+    """The filter's memory where the windows begin."""
+    if model.method.motion:
+        return motion_loss.start_memory(model, batch.track[0])
+    return engine(model).blank_memory(model, batch.weight.shape[-1])
+
+
+def loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, Any]:
     """The weighted sum of the steps' losses, and the memory after the last step."""
+    if model.method.motion:
+        return _motion_loss(model, memory, batch, draws)
+    return _recurrent_loss(model, memory, batch, draws)
+
+
+def _motion_loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, Any]:
+    model, rows = motion_loss.trainable(model), batch.rows
+    if batch.hidden is not None:
+        rows = rows._replace(y=jnp.where(batch.hidden[:, None], jnp.nan, rows.y))
+    memory, scores, _ = motion_loss.scores(model, memory, rows, batch.states, draws)
+    losses = motion_loss.penalty(model) - scores
+    return jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0)), memory
+
+
+def _recurrent_loss(
+    model: Model, memory: Memory, batch: Batch, draws: Array
+) -> tuple[Array, Memory]:
     model = with_learned_noise(model)
     if is_open_loop(model.method):
         memory, prior, unexplained = unroll(model, memory, batch.rows, batch.hidden)

@@ -14,8 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .._arrays import sharding
 from .._core.method import Method
 from .._core.model import Model
-from .._recurrent import recursion
-from .._recurrent.recursion import Memory
+from .._inference.engines import Memory, engine
 from . import objective
 from .objective import Batch
 
@@ -86,20 +85,33 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
         ) -> tuple[TrainState, Memory, Array]:
             state, memory, loss_sum = carry
             batch = jax.tree.map(lambda part: part[i // pieces, i % pieces], batches)
-            draws = recursion.draws_at(
+            draws = engine(model).draws_at(
                 jax.random.fold_in(key, state.step), jnp.arange(length), model, num_particles
             )
 
+            arguments = memory, batch._replace(weight=pieces * batch.weight)
+
+            def value_fn(params: Any) -> Array:  # for optimisers that search along a line
+                value = _loss(params, model, draws, i % pieces == 0, *arguments)[0]
+                return jax.lax.psum(value, sharding.AXIS)
+
             value, memory, gradient = _in_parts(
                 partial(_gradient, replace(model, params=state.params), draws, i % pieces == 0),
-                (memory, batch._replace(weight=pieces * batch.weight)),
+                arguments,
                 _CPU_WINDOWS if on_cpu and objective.is_open_loop(method) else batch_size,
             )
             value, gradient = jax.lax.psum((value, gradient), sharding.AXIS)
             finite = jnp.isfinite(
                 value + sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient))
             )
-            updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.params)
+            updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+                gradient,
+                state.optimizer,
+                state.params,
+                value=value,
+                grad=gradient,
+                value_fn=value_fn,
+            )
             params = _choose(finite, optax.apply_updates(state.params, updates), state.params)
             share = 1 / jnp.minimum(memory_span, 1 + state.step / 10)
             state = TrainState(
@@ -112,7 +124,7 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
             )
             return state, memory, loss_sum + jnp.where(finite, value, 0)
 
-        blank = recursion.blank_memory(replace(model, params=state.params), batch_size)
+        blank = engine(model).blank_memory(replace(model, params=state.params), batch_size)
         end, _, loss_sum = jax.lax.fori_loop(
             0, count, step, (state, blank, jnp.zeros((), batches.weight.dtype))
         )
@@ -130,15 +142,18 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
     return dispatch
 
 
-def _gradient(
-    model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
-) -> tuple[Array, Memory, Any]:
-    def loss(params: Any) -> tuple[Array, Memory]:
-        current = replace(model, params=params)
-        start = _choose(is_start, recursion.blank_memory(current, len(memory.gap)), memory)
-        return objective.loss(current, start, batch, draws)
+def _loss(
+    params: Any, model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
+) -> tuple[Array, Memory]:
+    current = replace(model, params=params)
+    start = _choose(is_start, objective.start_memory(current, batch), memory)
+    return objective.loss(current, start, batch, draws)
 
-    (value, end), gradient = jax.value_and_grad(loss, has_aux=True)(model.params)
+
+def _gradient(model: Model, *arguments: Any) -> tuple[Array, Memory, Any]:
+    (value, end), gradient = jax.value_and_grad(_loss, has_aux=True)(
+        model.params, model, *arguments
+    )
     return value, end, gradient
 
 
@@ -146,7 +161,7 @@ def _in_parts(
     gradient: Callable[..., Any], arguments: tuple[Memory, Batch], most: int
 ) -> tuple[Array, Memory, Any]:
     """`gradient(*arguments)`, from equal parts of the batch of at most `most` windows."""
-    size = len(arguments[0].gap)
+    size = arguments[1].weight.shape[-1]
     width = max(width for width in range(1, most + 1) if size % width == 0)
     if width == size or 2 * width < most:
         return gradient(*arguments)

@@ -22,6 +22,7 @@ class Recordings(NamedTuple):
     states: np.ndarray | None
     lengths: np.ndarray
     clean: np.ndarray | None = None  # h(states), where the noise may be drawn afresh
+    track: np.ndarray | None = None  # a rough mean and variances, at which windows can begin
 
 
 class Windows(NamedTuple):
@@ -80,7 +81,8 @@ def gather(data: Recordings, windows: Windows, length: int) -> Batch:
     rows, states = jax.tree.map(lambda a: np.moveaxis(a[index], 1, -1), (data.rows, data.states))
     rows = rows._replace(y=np.where(real[:, None], rows.y, np.nan))
     states = None if states is None else np.where(real[:, None], states, np.nan)
-    return Batch(rows, states, (real / real.sum()).astype(rows.y.dtype), None)
+    track = None if data.track is None else np.moveaxis(data.track[index], 1, -1)
+    return Batch(rows, states, (real / real.sum()).astype(rows.y.dtype), None, track)
 
 
 def sample(

@@ -34,6 +34,18 @@ def draw(keys: Array, count: int, size: int, dtype: jnp.dtype, *, balanced: bool
     return jnp.concatenate([half, -half, jnp.zeros_like(half[: count % 2])])
 
 
+def draws_for_times(
+    key: Array, times: Array, count: int, size: int, dtype: jnp.dtype, *, balanced: bool
+) -> Array:
+    """Draws (T, count, size) for the given time steps.
+
+    They depend on the key and the time alone, so a sequence gets the same estimates whatever it
+    is batched with, however it is padded or sharded, and from `step` as from `filter`.
+    """
+    keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, times)
+    return jnp.moveaxis(draw(keys, count, size, dtype, balanced=balanced), -1, 0)
+
+
 def lattice(count: int, size: int) -> np.ndarray:
     """Points that cover the unit cube evenly: regular steps on one axis, irrational on the rest."""
     ratio = 2.0

@@ -156,32 +156,14 @@ def particle_update(
     With no proposal this is the paper's update: particles from the prior, weighted by the
     likelihood.
     """
-    count, size = draws.shape
+    count = len(draws)
     spread_out = linalg.trailing(draws, prior.mean.ndim + 1)
     log_weights, misfit = weigh(prior, likelihood, spread_out, proposal)
     peak = jax.lax.stop_gradient(log_weights.max(0))
     weights = jnp.exp(log_weights - peak[None])
 
-    # As the draws are shared, one matrix product gives every weighted sum.
-    products = (draws[:, :, None] * draws[:, None]).reshape(count, -1)
-    terms = jnp.concatenate([jnp.ones_like(draws[:, :1]), draws, products], axis=1)
-    sums = jnp.tensordot(terms.T, weights, 1, precision="highest")
-    mass, moments = sums[0], sums[1:] / sums[:1]
-    mean = moments[:size]
-    cov = moments[size:].reshape(size, *mean.shape) - linalg.outer(mean, mean)
-    concentration = linalg.total(weights**2, 0) / mass**2
-
-    # Rounding in the subtraction above must not make a variance negative.
-    floor = 32 * size * float(jnp.finfo(cov.dtype).eps)
-    if proposal is None:
-        cov = cov + floor * linalg.identity(cov)
-    else:
-        # Uneven weights understate the spread, down to none at all for a single survivor.
-        # The proposal's covariance makes up the share that is lost. Balanced draws lose next to
-        # nothing while the weights are nearly even, hence the square.
-        even = 1 / count if count > 1 else 0
-        missing = (concentration - even) ** 2 / concentration
-        cov = cov + (missing + floor)[None, None] * linalg.identity(cov)
+    mean, cov, mass, concentration = weighted_moments(draws, weights, make_up=proposal is not None)
+    if proposal is not None:
         mean, cov = _to_state_moments(proposal.mean, proposal.factor, mean, cov)
     mean, cov = _to_state_moments(prior.mean, prior_factor(prior), mean, cov)
 
@@ -194,6 +176,34 @@ def particle_update(
         jnp.where(measured, linalg.total(likelihood.log_peak, 0) + peak + jnp.log(mass / count), 0),
         misfit.min(0),
     )
+
+
+def weighted_moments(
+    draws: Array, weights: Array, *, make_up: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The mean and covariance of `draws` (L, m), the weights' sum, and 1 / the sample size.
+
+    Uneven weights understate the spread, down to none at all for a single survivor. With
+    `make_up`, the draws' own covariance makes up the share that is lost.
+    """
+    count, size = draws.shape
+    # As the draws are shared, one matrix product gives every weighted sum.
+    products = (draws[:, :, None] * draws[:, None]).reshape(count, -1)
+    terms = jnp.concatenate([jnp.ones_like(draws[:, :1]), draws, products], axis=1)
+    sums = jnp.tensordot(terms.T, weights, 1, precision="highest")
+    mass, moments = sums[0], sums[1:] / sums[:1]
+    mean = moments[:size]
+    cov = moments[size:].reshape(size, *mean.shape) - linalg.outer(mean, mean)
+    concentration = linalg.total(weights**2, 0) / mass**2
+
+    # Rounding in the subtraction above must not make a variance negative.
+    floor = 32 * size * float(jnp.finfo(cov.dtype).eps)
+    if not make_up:
+        return mean, cov + floor * linalg.identity(cov), mass, concentration
+    # Balanced draws lose next to nothing while the weights are nearly even, hence the square.
+    even = 1 / count if count > 1 else 0
+    missing = (concentration - even) ** 2 / concentration
+    return mean, cov + (missing + floor)[None, None] * linalg.identity(cov), mass, concentration
 
 
 def _to_state_moments(origin: Array, factor: Array, mean: Array, cov: Array) -> tuple[Array, Array]:

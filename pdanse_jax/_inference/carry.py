@@ -1,0 +1,136 @@
+"""What a filter keeps between calls."""
+
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import arguments
+from .._core.gaussian import Gaussian
+from .._core.model import Model
+from .._core.reals import numbers
+from .._motion import recursion as motion
+from .engines import Memory, engine, require_motion
+
+_signatures: weakref.WeakKeyDictionary[Model, np.ndarray] = weakref.WeakKeyDictionary()
+
+
+class Carry(NamedTuple):
+    """What `step`, and `filter` in chunks, keep between calls. Its contents are internal."""
+
+    memory: Array  # flat, as every separate array adds to the cost of a call
+    time: Array
+    signature: Any  # of the model's weights; on the host, so that checking it costs nothing
+
+
+def init(model: Model, initial: Gaussian | None = None) -> Carry:
+    """The carry before the first measurement.
+
+    Args:
+        initial: what is known of the state at the first step, before its measurement: a mean (m,)
+            and a covariance (m, m) or variances (m,). With 2m components it gives the rate too.
+            Leading axes make a batch of carries.
+    """
+    check_model(model)
+    if initial is None:
+        return Carry(*_start(model, None), signature(model))
+    require_motion(model, "a known initial state")
+    initial = _checked_initial(model, initial)
+    start, leading = _start, initial.mean.shape[:-1]
+    for _ in leading:
+        start = jax.vmap(start, (None, 0))
+    mark = signature(model)
+    mark = (np if isinstance(mark, np.ndarray) else jnp).broadcast_to(mark, leading)
+    return Carry(*start(model, initial), mark)
+
+
+def check_model(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a Model, such as fit(...).model, not {type(model).__name__}"
+        )
+
+
+def signature(model: Model) -> Any:
+    """A checksum of the weights."""
+    if (known := _signatures.get(model)) is not None:
+        return known
+    leaves = jax.tree.leaves(model.params)
+    xp: Any = np if arguments.is_concrete(*leaves) else jnp
+    bits = xp.concatenate([xp.asarray(leaf, xp.float32).ravel().view(xp.uint32) for leaf in leaves])
+    checksum = (bits * xp.arange(1, 2 * len(bits), 2, dtype=xp.uint32)).sum(dtype=xp.uint32)
+    if xp is np:
+        checksum = _signatures[model] = np.asarray(checksum)
+    return checksum
+
+
+def check_carry(model: Model, carry: Carry) -> None:
+    """Under a transformation only the carry's size can be checked, which `unpacked` does."""
+    if not isinstance(carry, Carry):
+        raise TypeError(
+            f"carry must come from init, step or filter, not be a {type(carry).__name__}"
+        )
+    if isinstance(carry.signature, jax.core.Tracer) or carry.signature is (own := signature(model)):
+        return
+    if arguments.is_concrete(own) and (np.asarray(carry.signature) != own).any():
+        raise ValueError("this carry is from another model; start with init(model)")
+
+
+def packed(memory: Memory) -> Array:
+    """(size, B)."""
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(memory)])
+
+
+def unpacked(model: Model, flat: Array) -> Memory:
+    blank = jax.eval_shape(lambda model: engine(model).blank_memory(model, flat.shape[-1]), model)
+    leaves, structure = jax.tree.flatten(blank)
+    ends = np.cumsum([np.prod(leaf.shape[:-1], dtype=int) for leaf in leaves])
+    if flat.shape[:-1] != (ends[-1],):
+        raise ValueError("this carry is from another model; start with init(model)")
+    parts = zip(jnp.split(flat, ends[:-1]), leaves, strict=True)
+    return structure.unflatten(
+        [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+    )
+
+
+@jax.jit
+def _start(model: Model, initial: Gaussian | None) -> tuple[Array, Array]:
+    memory = engine(model).blank_memory(model, 1)
+    if initial is not None:
+        memory = motion.starting_at(model, memory, jax.tree.map(lambda a: a[..., None], initial))
+    return packed(memory)[:, 0], jnp.zeros((), jnp.uint32)
+
+
+def _checked_initial(model: Model, initial: Gaussian) -> Gaussian:
+    if not (isinstance(initial, tuple) and len(initial) == 2):
+        raise TypeError("initial must be a Gaussian(mean, cov)")
+    size = model.sensor.state_dim
+    mean, cov = numbers("the initial mean", initial[0]), numbers("the initial cov", initial[1])
+    if mean.shape[-1:] not in ((size,), (2 * size,)):
+        raise ValueError(
+            f"the initial mean has shape {mean.shape}, but must end in {size}, or in {2 * size} "
+            "with the rate"
+        )
+    xp: Any = np if arguments.is_concrete(mean, cov) else jnp
+    if cov.shape in ((), mean.shape):
+        cov = (
+            xp.broadcast_to(cov, mean.shape)[..., None]
+            * np.eye(mean.shape[-1])[(None,) * (mean.ndim - 1)]
+        )
+    if cov.shape != (*mean.shape, mean.shape[-1]):
+        raise ValueError(
+            f"the initial cov has shape {cov.shape}, but must be {(*mean.shape, mean.shape[-1])}, "
+            f"or {mean.shape} for variances alone"
+        )
+    if xp is np:
+        mean, cov = np.asarray(mean, float), np.asarray(cov, float)
+        if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+            raise ValueError("the initial state must be finite; give a wide variance where unknown")
+        rounding = 1e-5 * np.abs(cov).max()
+        if np.abs(cov - cov.mT).max() > rounding or np.linalg.eigvalsh(cov).min() < -rounding:
+            raise ValueError("the initial cov must be symmetric and positive semi-definite")
+    dtype = model.scaling.state_scale.dtype
+    return Gaussian(jnp.asarray(mean, dtype), jnp.asarray(cov, dtype))

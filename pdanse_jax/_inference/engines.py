@@ -1,0 +1,60 @@
+"""The kinds of filter, behind one interface. Arrays have the batch last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from .._core.gaussian import Estimate, Gaussian
+from .._core.model import Model, Params
+from .._core.row import Row
+from .._motion import estimates as motion_estimates
+from .._motion import recursion as motion
+from .._recurrent import forecasting, prediction
+from .._recurrent import recursion as recurrent
+
+Memory = Any  # a pytree that each engine defines
+
+
+class Engine(NamedTuple):
+    initial_params: Callable[[Array, Model], Params]
+    blank_memory: Callable[[Model, int], Memory]
+    draws_at: Callable[[Array, Array, Model, int], Array]
+    advance: Callable[[Model, Memory, Row, Array], tuple[Memory, Estimate]]
+    look_ahead: Callable[[Model, Memory, Row, int], Gaussian]
+
+
+_RECURRENT = Engine(
+    prediction.initial_params,
+    recurrent.blank_memory,
+    recurrent.draws_at,
+    recurrent.advance,
+    forecasting.look_ahead,
+)
+_MOTION = Engine(
+    motion.initial_params,
+    motion.blank_memory,
+    motion.draws_at,
+    motion_estimates.advance,
+    motion_estimates.look_ahead,
+)
+
+
+def engine(model: Model) -> Engine:
+    return _MOTION if model.method.motion else _RECURRENT
+
+
+def advance(
+    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
+) -> tuple[Memory, Estimate]:
+    if velocity:
+        return motion_estimates.advance(model, memory, row, draws, velocity=True)
+    return engine(model).advance(model, memory, row, draws)
+
+
+def require_motion(model: Model, feature: str) -> None:
+    if not model.method.motion:
+        raise ValueError(
+            f"{feature} needs a motion model, which this model lacks. Fit one with the method "
+            '"default" or "kalman"'
+        )

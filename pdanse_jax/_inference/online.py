@@ -1,0 +1,70 @@
+"""The filter one measurement at a time."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._arrays import arguments, axes
+from .._core.gaussian import Estimate
+from .._core.measurement import check_positive
+from .._core.model import Model
+from .._core.reals import numbers
+from .._core.row import Row
+from . import engines, single_kernel
+from .carry import Carry, check_carry, packed, unpacked
+from .checks import checked_rows, particle_count
+
+
+def step(
+    key: Array,
+    model: Model,
+    carry: Carry,
+    y: Any,
+    *,
+    noise_var: Any = None,
+    inputs: Any = None,
+    context: Any = None,
+    dt: Any = None,
+    velocity: bool = False,
+    num_particles: int | None = None,
+) -> tuple[Carry, Estimate]:
+    """Take in one measurement (n,), in constant time and memory.
+
+    The carry counts the steps, so the same key may be passed every time; the estimates are then
+    those that `filter` gives for that key.
+    """
+    check_carry(model, carry)
+    row = Row(y, noise_var, inputs, context, dt)
+    if type(y) is not np.ndarray or any(part is not None for part in row[1:]):
+        row = Row(*(_as_array(name, part) for name, part in zip(Row._fields, row, strict=True)))
+        if noise_var is not None and arguments.is_concrete(row.y) and np.isfinite(row.y).all():
+            check_positive(row.noise_var)
+        if dt is not None and arguments.is_concrete(row.dt):
+            arguments.checked_dt(row.dt, ())
+    state, estimate = single_kernel.call(
+        pure_step, (num_particles, velocity), key, model, carry[:2], row
+    )
+    return Carry(*state, carry.signature), estimate
+
+
+def pure_step(
+    options: tuple[int | None, bool], key: Array, model: Model, state: tuple[Array, Array], row: Row
+) -> tuple[tuple[Array, Array], Estimate]:
+    """`step` on a carry's memory and time. `options` are `num_particles` and `velocity`."""
+    (num_particles, velocity), (flat, time) = options, state
+    if row.y.ndim != 1:
+        raise ValueError(f"step takes one measurement (n,), not {row.y.shape}; vmap it for a batch")
+    if velocity:
+        engines.require_motion(model, "velocity=True")
+    row = checked_rows(model, row, min_ndim=1)
+    row = axes.batch_last(row._replace(y=row.y.astype(model.scaling.y_scale.dtype)), ())
+    count = particle_count(model, num_particles)
+    draws = engines.engine(model).draws_at(key, time[None], model, count)[0]
+    memory, estimate = engines.advance(model, unpacked(model, flat[:, None]), row, draws, velocity)
+    estimate = axes.batch_first(axes.with_full_covariances(estimate), ())
+    return (packed(memory)[:, 0], time + 1), estimate
+
+
+def _as_array(name: str, values: Any) -> Any:
+    return None if values is None else numbers(name, values)

@@ -1,0 +1,118 @@
+"""Find the state again: at the start, after a long gap, and after a run of surprises.
+
+The prior is then taken to have Student's tails, and the posterior's mode is sought from many
+starting points. Such a prior is a Gaussian of unknown width, and the mode tells the width.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import linalg
+from .._core.measurement import wrap
+from .._core.model import Model
+from .._update.draws import lattice
+from .reading import Reading
+
+_DOF = 4.0
+_STARTS = 48
+_ITERATIONS = 16
+
+
+class Fix(NamedTuple):
+    mean: Array  # (m, B): the mode
+    cov: Array  # (m, m, B): the curvature's inverse there, in standard units
+    widening: Array  # (B,): the factor on the prior's variances, at least 1
+
+
+def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Array) -> Fix:
+    """A fix for each `wanted` sequence, given its prior. The others cost nothing."""
+    model, reading, mean, cov = jax.lax.stop_gradient((model, reading, mean, cov))
+
+    def next_sequence(state: tuple[Array, Fix]) -> tuple[Array, Fix]:
+        waiting, fixes = state
+        chosen = jnp.arange(len(waiting)) == (index := jnp.argmin(~waiting))
+        sensor = reading.likelihood.sensor
+        data = reading.likelihood._replace(sensor=None), reading.noise, mean, cov  # type: ignore[arg-type]
+        likelihood, noise, *prior = jax.tree.map(
+            lambda part: jax.lax.dynamic_slice_in_dim(part, index, 1, -1), data
+        )
+        fix = _search(
+            model, Reading(likelihood._replace(sensor=sensor), noise, reading.scale), *prior
+        )
+        return waiting & ~chosen, jax.tree.map(
+            lambda new, old: linalg.choose(chosen, new, old), fix, fixes
+        )
+
+    blank = Fix(mean, cov, jnp.ones_like(mean[0]))
+    return jax.lax.while_loop(lambda state: state[0].any(), next_sequence, (wanted, blank))[1]
+
+
+def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
+    """Levenberg-Marquardt for one sequence, with the starting points along the batch axis."""
+    size, angles, scale = len(mean), model.sensor.state_angles, reading.scale[:, None]
+    whitener = linalg.factorise(cov)[1]
+    starts = _starts(model, mean, jnp.sqrt(linalg.diagonal(cov)))
+    count = starts.shape[1]
+    likelihood = reading.likelihood
+    if (context := likelihood.context) is not None:
+        likelihood = likelihood._replace(context=jnp.repeat(context, count, -1))
+    reading = reading._replace(likelihood=likelihood)
+    axes = jnp.eye(size, dtype=mean.dtype)[:, :, None] * jnp.tile(scale, (1, count))[None]
+
+    def evaluate(states: Array) -> tuple[Array, Array, Array, Array]:
+        """The cost, its downhill direction and curvature, and the widening."""
+        residual, tangent = jax.linearize(lambda x: reading.residuals(x[None])[0], states)
+        slope = -jax.vmap(tangent)(axes)
+        away = linalg.matvec(whitener, wrap(states - mean, angles, axis=0) / scale)
+        widening = (_DOF + linalg.total(away**2, 0)) / (_DOF + size)
+        cost = reading.misfit(residual[None])[0] + (_DOF + size) * jnp.log(widening)
+        slope, residual = (jnp.where(jnp.abs(a) < 1e15, a, 0) for a in (slope, residual))
+        # Far from the mode every channel is off, so each is judged against the typical one.
+        typical = linalg.total(residual**2, 0) / jnp.maximum(likelihood.seen.sum(0), 1)
+        noise = reading.noise * reading.inflation(residual, typical[None] + 0 * residual)
+        pull = 1 / jnp.maximum(widening, linalg.total(residual**2 / noise, 0) ** 0.5)
+        weighted, back = slope / noise[None], linalg.transpose(whitener)
+        downhill = linalg.matvec(weighted, residual) - pull[None] * linalg.matvec(back, away)
+        curvature = linalg.matmul(weighted, linalg.transpose(slope))
+        return cost, downhill, curvature + pull[None, None] * linalg.gram(back), widening
+
+    def descend(_: Array, state: tuple[Array, Array, Array, tuple[Array, ...]]) -> tuple:
+        states, trial, length, best = state
+        tried = evaluate(trial)
+        better = tried[0] <= best[0]
+        states, best = jax.tree.map(
+            lambda new, old: linalg.choose(better, new, old),
+            (trial, tried),
+            (states, best),
+        )
+        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
+        inverse = linalg.factorise(best[2])[1]
+        step = linalg.matvec(linalg.transpose(inverse), linalg.matvec(inverse, best[1]))
+        return states, states + scale * length[None] * step, length, best
+
+    ones = jnp.ones(count, mean.dtype)
+    blank = ones * jnp.inf, 0 * starts, linalg.from_diagonal(jnp.ones_like(starts)), ones
+    states, _, _, (cost, _, curvature, widening) = jax.lax.fori_loop(
+        0, _ITERATIONS, descend, (starts, starts, ones, blank)
+    )
+    state, curvature, widening = (
+        jax.lax.dynamic_slice_in_dim(part, jnp.argmin(cost), 1, -1)
+        for part in (states, curvature, widening)
+    )
+    cov = linalg.gram(linalg.transpose(linalg.factorise(curvature)[1]))
+    # A mode that the Gaussian prior allows needs no wider one.
+    return Fix(state, cov, jnp.where(widening > 3, 4 * widening, 1))
+
+
+def _starts(model: Model, mean: Array, deviation: Array) -> Array:
+    """(m, K): the prediction, points around it, and points across the state's usual range."""
+    size, scaling = len(mean), model.scaling
+    count = _STARTS if size <= linalg.UNROLL_LIMIT else 4
+    grid = jnp.asarray(4 * ((lattice(count, size).T + 0.5) % 1) - 2, mean.dtype)
+    grid = grid * scaling.state_scale[:, None]
+    near = (np.arange(count) % 4 == 0)[None]
+    return jnp.where(near, mean + 2 * deviation * grid, scaling.state_centre[:, None] + grid)

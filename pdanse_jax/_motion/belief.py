@@ -1,0 +1,59 @@
+"""What the filter carries from one step to the next."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+
+class SlowErrors(NamedTuple):
+    """Each channel's slow error: mean + loading · (whitened z) + noise of its own.
+
+    Given z the channels are taken as independent, so the cost is linear in their number.
+    """
+
+    mean: Array  # (n, B)
+    loading: Array  # (d, n, B)
+    variance: Array  # (n, B)
+
+
+class Belief(NamedTuple):
+    mean: Array  # (d, B), with the state in the user's units
+    factor: Array  # (d, d, B): any square root of the covariance
+    slow: SlowErrors | None
+
+
+class Lag(NamedTuple):
+    """Evidence that the motion is livelier than the model expects: each (m, B)."""
+
+    trend: Array  # of the normalised corrections
+    excess: Array  # cumulative sum of their agreement with that trend
+    information: Array  # what one measurement says about the component
+
+
+class Memory(NamedTuple):
+    belief: Belief
+    hidden: tuple[Array, ...]  # the network's; empty without one
+    correction: Array  # (m, B): the last update's, in its own deviations
+    lag: Lag
+    doubt: Array  # (B,): a fading count of surprises
+    unmeasured: Array  # (B,): 1 if the last step had no measurement
+    started: Array  # (B,): 0 while the belief is that of the first step, before its measurement
+
+
+class Prediction(NamedTuple):
+    """z = mean + carried · (the last z, whitened) + process noise."""
+
+    mean: Array  # (d, B)
+    carried: Array  # (d, d, B)
+    state_noise: Array  # (m, B) variances
+    shared_noise: Array  # (m, B) covariances of each component with its velocity
+    velocity_noise: Array  # (m, B) variances
+    mixing: Array | None  # (m, m, B): unit lower triangular; correlates the components' noise
+
+
+class Backward(NamedTuple):
+    """The last whitened z given this one, a: mean + gain · a, with covariance `cov`."""
+
+    mean: Array
+    gain: Array
+    cov: Array

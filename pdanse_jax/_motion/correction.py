@@ -1,0 +1,103 @@
+"""What the network reads, and how far it is trusted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import linalg
+from .._core.model import Model
+from .belief import Memory
+from .network import Corrector
+
+_FEATURE_LIMIT = 10.0
+
+
+class Correction(NamedTuple):
+    """In standard units, and zero where the network has no experience."""
+
+    hidden: tuple[Array, ...]
+    drift: Array  # (d, B): added to the state's rate, and to the velocity's
+    slope: Array  # (d, d, B): its change along each column of the belief's factor
+    log_noise: Array  # (d, B): on the deviations of the process noise
+    mixing: Array | None
+
+
+def corrector(model: Model) -> Corrector:
+    method, size = model.method, model.sensor.state_dim
+    assert method.hidden_size and method.head_size
+    pairs = size * (size - 1) // 2 if size <= linalg.UNROLL_LIMIT else 0
+    return Corrector(
+        method.cell,
+        method.hidden_size,
+        method.num_layers,
+        method.head_size,
+        2 * size,
+        2 * size + pairs,
+    )
+
+
+def initial_params(key: Array, model: Model, memory: Memory) -> Any:
+    inputs = jnp.zeros((len(model.scaling.input_scale), 1), float)
+    arguments = _features(model, memory, inputs, memory.doubt + 1)[:-1]
+    return corrector(model).init(key, memory.hidden, *arguments)["params"]
+
+
+def correct(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction:
+    size = model.sensor.state_dim
+    *arguments, trust = _features(model, memory, inputs, dt)
+    network: Any = corrector(model)
+    weights = {"params": model.params["network"]}
+    hidden, drift, slope, noise = network.apply(weights, memory.hidden, *arguments)
+    unit = model.units.drift_scale[:, None] * trust[None]
+    noise = noise * trust[None]
+    mixing = linalg.unit_triangle(noise[2 * size :], size) if len(noise) > 2 * size else None
+    log_noise = jnp.clip(noise[: 2 * size], -12, 8)
+    return Correction(hidden, unit * drift, unit[:, None] * slope, log_noise, mixing)
+
+
+def standardised(model: Model, mean: Array) -> Array:
+    """z (d, B) in its usual spreads. An angle has no usual range, so it is zero here."""
+    scaling, size = model.scaling, model.sensor.state_dim
+    state = (mean[:size] - scaling.state_centre[:, None]) / scaling.state_scale[:, None]
+    state = jnp.where(np.isin(np.arange(size), model.sensor.state_angles)[:, None], 0, state)
+    return jnp.concatenate([state, mean[size:] / model.units.velocity_scale[:, None]])
+
+
+def _features(
+    model: Model, memory: Memory, inputs: Array | None, dt: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The network's arguments, and how far all that lies within what it was trained on."""
+    scaling, units, size = model.scaling, model.units, model.sensor.state_dim
+    mean, factor, _ = memory.belief
+    place = standardised(model, mean)
+    known = jnp.zeros((0, len(dt)), dt.dtype)
+    if inputs is not None:
+        known = (inputs - scaling.input_centre[:, None]) / scaling.input_scale[:, None]
+    reached = jnp.abs(jnp.concatenate([place, known, dt[None]]))
+    beyond = jnp.maximum(jnp.minimum(reached / units.reach[:, None], 10) - 1, 0)
+    trust = jax.lax.stop_gradient(jnp.exp(-10 * jnp.sum(beyond**2, 0)))
+
+    moves = jnp.concatenate([factor[:size], factor[size:] / units.velocity_scale[:, None, None]])
+    if angles := model.sensor.state_angles:
+        index = np.array(angles)
+        turn = mean[index] - scaling.state_centre[index, None]
+        spread = scaling.state_scale[index, None]
+        sine, cosine, width = jnp.sin(turn), jnp.cos(turn), jnp.minimum(spread, 0.7)
+        turns = factor[index] * (spread / width)[:, None]
+        others = np.setdiff1d(np.arange(2 * size), index)
+        place = jnp.concatenate([place[others], sine / width, cosine / 0.7])
+        waves = [cosine[:, None] * turns, -(sine * width / 0.7)[:, None] * turns]
+        moves = jnp.concatenate([moves[others], *waves])
+
+    variances = linalg.total(factor[:size] ** 2, 1) / units.resolution[:, None]
+    history = [
+        memory.correction * jax.lax.rsqrt(1 + (memory.correction / 3) ** 2),
+        jnp.log(variances + 1e-3) / 2,
+        memory.unmeasured[None],
+    ]
+    known = jnp.concatenate([known, dt[None] - 1])
+    place, known = (jnp.clip(part, -_FEATURE_LIMIT, _FEATURE_LIMIT) for part in (place, known))
+    return place, moves, known, jnp.concatenate(history), trust

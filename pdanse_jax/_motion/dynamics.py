@@ -1,0 +1,87 @@
+"""The motion model: each component has a damped velocity, and noise on both.
+
+    dx = (v + drift) dt + σₓ dW,    dv = (acceleration - λ v) dt + σᵥ dW
+
+It is solved exactly over the time step, with the network's drift and acceleration held constant.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import linalg
+from .._core.measurement import wrap
+from .._core.model import Model
+from .belief import Belief, Prediction
+from .correction import Correction
+
+
+def initial_params(size: int) -> dict[str, Array]:
+    """Logarithms of σₓ, σᵥ and λ."""
+    return {name: jnp.full(size, -3.0, float) for name in ("state", "velocity", "damping")}
+
+
+def predict(
+    model: Model, belief: Belief, dt: Array, correction: Correction | None, extra: Array | None
+) -> Prediction:
+    """`extra` (m, B) is added to σᵥ²."""
+    size, params, dt = model.sensor.state_dim, model.params["motion"], dt[None]
+    decay = jnp.exp(params["damping"])[:, None] * dt
+    kept, travel = jnp.exp(-decay), dt * _mean_decay(decay)
+    log_noise = jnp.concatenate([params["state"], params["velocity"]])[:, None]
+
+    velocity, factor = belief.mean[size:], belief.factor
+    step, velocity = travel * velocity, kept * velocity
+    moved, velocities = (
+        factor[:size] + travel[:, None] * factor[size:],
+        kept[:, None] * factor[size:],
+    )
+    if correction is not None:
+        (drift, push), (drifts, pushes) = (jnp.split(part, 2) for part in correction[1:3])
+        half = dt * travel / 2
+        step, velocity = step + dt * drift + half * push, velocity + travel * push
+        moved = moved + dt[:, None] * drifts + half[:, None] * pushes
+        velocities = velocities + travel[:, None] * pushes
+        log_noise = log_noise + correction.log_noise
+
+    walk, shove = jnp.split(jnp.exp(2 * log_noise), 2)
+    shove = shove if extra is None else shove + extra
+    state = belief.mean[:size] + model.scaling.state_scale[:, None] * step
+    return Prediction(
+        jnp.concatenate([wrap(state, model.sensor.state_angles, axis=0), velocity]),
+        jnp.concatenate([moved, velocities]),
+        walk * dt + shove * dt**3 * _integrated_twice(decay),
+        shove * travel**2 / 2,
+        shove * dt * _mean_decay(2 * decay),
+        None if correction is None else correction.mixing,
+    )
+
+
+def sources(prediction: Prediction) -> Array:
+    """(d, 2d, B): a factor of the prior's covariance."""
+    return jnp.concatenate([prediction.carried, noise_factor(prediction)], axis=1)
+
+
+def noise_factor(prediction: Prediction) -> Array:
+    """(d, d, B): the process noise's lower Cholesky factor."""
+    state = jnp.sqrt(prediction.state_noise + 1e-24)
+    shared = prediction.shared_noise / state
+    own = jnp.sqrt(jnp.maximum(prediction.velocity_noise - shared**2, 1e-24))
+    mixing = linalg.identity(state[:, None]) if prediction.mixing is None else prediction.mixing
+    state, shared, own = (part[:, None] * mixing for part in (state, shared, own))
+    top = jnp.concatenate([state, jnp.zeros_like(state)], axis=1)
+    return jnp.concatenate([top, jnp.concatenate([shared, own], axis=1)])
+
+
+def _mean_decay(decay: Array) -> Array:
+    """(1 - e⁻ᵃ) / a."""
+    large = jnp.maximum(decay, 0.1)
+    series = 1 - decay * (1 / 2 - decay * (1 / 6 - decay / 24))
+    return jnp.where(decay < 0.1, series, (1 - jnp.exp(-large)) / large)
+
+
+def _integrated_twice(decay: Array) -> Array:
+    """The variance that a damped velocity of unit noise adds to the state in unit time."""
+    large = jnp.maximum(decay, 0.3)
+    kept = jnp.exp(-large)
+    series = 1 / 3 - decay * (1 / 4 - decay * (7 / 60 - decay * (1 / 24 - decay * 31 / 2520)))
+    return jnp.where(decay < 0.3, series, (large - (1 - kept) * (3 - kept) / 2) / large**3)

@@ -1,0 +1,124 @@
+"""From the filter's beliefs to what users get: filtered, forecast and smoothed estimates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import linalg
+from .._core.gaussian import Estimate, Gaussian
+from .._core.measurement import wrap
+from .._core.model import Model
+from .._core.row import Row
+from . import correction, dynamics, recursion
+from .belief import Backward, Belief, Memory
+from .recursion import Step
+
+
+class Trace(NamedTuple):
+    """What the backward pass needs of one step."""
+
+    estimate: Estimate
+    loading: Array  # of the estimate's components on the whitened z, in the user's units
+    backward: Backward
+
+
+def advance(
+    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
+) -> tuple[Memory, Estimate]:
+    memory, step = recursion.take_step(model, memory, row, draws)
+    return memory, _traced(model, memory, step, velocity).estimate
+
+
+def trace(
+    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
+) -> tuple[Memory, Trace]:
+    memory, step = recursion.take_step(model, memory, row, draws)
+    return memory, _traced(model, memory, step, velocity)
+
+
+def smooth(model: Model, traces: Trace) -> Estimate:
+    """The Rauch-Tung-Striebel pass over `traces` (T, ..., B), on the whitened z.
+
+    With slow errors each step's z is tied to the next given that step's measurement, so the noise
+    that neighbouring measurements share is not counted twice.
+    """
+
+    def step(later: Gaussian, now: Trace) -> tuple[Gaussian, Estimate]:
+        estimate, loading, (mean, gain, cov) = now
+        moved = estimate.mean + linalg.matvec(loading, later.mean)
+        smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov))
+        earlier = Gaussian(
+            mean + linalg.matvec(gain, later.mean), cov + linalg.sandwich(gain, later.cov)
+        )
+        return earlier, estimate._replace(mean=smoothed.mean, cov=smoothed.cov)
+
+    zeros = jnp.zeros_like(traces.backward.mean[0])
+    last = Gaussian(zeros, linalg.from_diagonal(zeros + 1))
+    return jax.lax.scan(step, last, traces, reverse=True)[1]
+
+
+def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussian:
+    """The state after `horizon` steps without a measurement. `later` holds their inputs and dt."""
+    nothing = jnp.full((len(model.scaling.y_scale), len(memory.doubt)), jnp.nan, memory.doubt.dtype)
+
+    def step(memory: Memory, row: Row) -> tuple[Memory, None]:
+        row = recursion.usable(model, row._replace(y=nothing))
+        hidden, prediction = recursion.predict(model, memory, row, model.method.recovery)
+        factor = linalg.factorise(linalg.gram(dynamics.sources(prediction)))[0]
+        return memory._replace(
+            belief=Belief(prediction.mean, factor, None),
+            hidden=hidden,
+            correction=jnp.zeros_like(memory.correction),
+            unmeasured=jnp.ones_like(memory.unmeasured),
+        ), None
+
+    memory = memory._replace(belief=memory.belief._replace(slow=None))
+    memory = jax.lax.scan(step, memory, later, length=horizon)[0]
+    mean, loading = _reported(model, memory, None)
+    return _calibrated(model, mean, linalg.gram(loading))
+
+
+def _traced(model: Model, memory: Memory, step: Step, velocity: bool) -> Trace:
+    row, prediction, outcome, rejected = step
+    rates = row if velocity else None
+    mean, loading = _reported(model, memory, rates)
+    before = Belief(
+        prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor, None
+    )
+    prior_mean, prior_loading = _reported(model, memory._replace(belief=before), rates)
+    # The prior stays as it predicts the measurements, so that innovations can be judged by it.
+    estimate = Estimate(
+        *_calibrated(model, mean, linalg.gram(loading)),
+        Gaussian(prior_mean, linalg.gram(prior_loading)),
+        outcome.ess,
+        outcome.log_likelihood,
+        rejected,
+    )
+    return Trace(estimate, loading, outcome.backward)
+
+
+def _reported(model: Model, memory: Memory, rates: Row | None) -> tuple[Array, Array]:
+    """The mean and factor of the state in the user's units, and with `rates` of its rate too."""
+    size, scale = model.sensor.state_dim, model.scaling.state_scale[:, None]
+    mean, factor, _ = memory.belief
+    state = mean[:size], factor[:size] * scale[:, None]
+    if rates is None:
+        return state
+    rate, loading, unit = mean[size:], factor[size:], scale / model.units.time_step
+    if model.design.network:
+        corrected = correction.correct(model, memory, rates.inputs, rates.dt)
+        rate, loading = rate + corrected.drift[:size], loading + corrected.slope[:size]
+    return jnp.concatenate([state[0], rate * unit]), jnp.concatenate(
+        [state[1], loading * unit[:, None]]
+    )
+
+
+def _calibrated(model: Model, mean: Array, cov: Array) -> Gaussian:
+    """With the error that only true states could show."""
+    rates = len(mean) - model.sensor.state_dim
+    factor = jnp.pad(model.units.error_factor, (0, rates), constant_values=1)[:, None]
+    floor = jnp.pad(model.units.error_floor, (0, rates))[:, None]
+    cov = cov * linalg.outer(factor, factor) + linalg.from_diagonal(floor)
+    return Gaussian(wrap(mean, model.sensor.state_angles, axis=0), cov)

@@ -1,0 +1,72 @@
+"""The motion model's training loss. Arrays are (T, ..., B)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import linalg
+from .._core.gaussian import Gaussian
+from .._core.model import Model, Params
+from .._core.row import Row
+from .._update.log_scores import log_density
+from . import noise, recursion
+from .belief import Memory
+
+
+def trainable(model: Model) -> Model:
+    """The model with no gradient for what is held. The network leaves the motion model as fitted,
+    so that the filter can fall back on it.
+    """
+    params: Params = model.params | {"noise": noise.only_learned(model, model.params["noise"])}
+    if model.design.network:
+        params["motion"] = jax.lax.stop_gradient(params["motion"])
+    return model.with_params(params)
+
+
+def start_memory(model: Model, track: Array) -> Memory:
+    """For windows that begin at `track`: a mean (m, B) stacked on variances.
+
+    Where that is NaN, the window begins with its recording.
+    """
+    blank = recursion.blank_memory(model, track.shape[-1])
+    mean, variance = jnp.split(jnp.nan_to_num(track), 2)
+    midway = recursion.starting_at(model, blank, Gaussian(mean, linalg.from_diagonal(variance)))
+    return jax.tree.map(lambda a, b: linalg.choose(jnp.isnan(track[0]), a, b), blank, midway)
+
+
+def scores(
+    model: Model, memory: Memory, rows: Row, states: Array | None, draws: Array
+) -> tuple[Memory, Array, Memory]:
+    """The last memory, each step's score (T, B), and each step's memory."""
+
+    def step(memory: Memory, data: tuple[Row, Array | None, Array]) -> tuple[Memory, tuple]:
+        row, state, draw = data
+        memory, found = recursion.take_step(model, memory, row, draw, training=True)
+        return memory, (score(model, memory, found.outcome.log_likelihood, state), memory)
+
+    memory, (each, memories) = jax.lax.scan(step, memory, (rows, states, draws))
+    return memory, each, memories
+
+
+def score(model: Model, memory: Memory, log_likelihood: Array, state: Array | None) -> Array:
+    """log p(y | the past), and where there is a label, log p(label | y and the past).
+
+    Labels may differ from the state by an error of learned size: a real sensor's shared error
+    looks like one, and the filter must not be bent to explain it.
+    """
+    method, size = model.method, model.sensor.state_dim
+    if method.supervised_only:
+        log_likelihood = jnp.zeros_like(log_likelihood)
+    if state is None:
+        return log_likelihood
+    error = jnp.exp(2 * model.params["label_error"]) * model.units.resolution
+    cov = linalg.gram(memory.belief.factor[:size]) + linalg.from_diagonal(error[:, None])
+    scale = model.scaling.state_scale[:, None]
+    posterior = Gaussian(memory.belief.mean[:size], cov * linalg.outer(scale, scale))
+    density = log_density(posterior, state, model.sensor.state_angles)
+    return log_likelihood + method.label_weight * density
+
+
+def penalty(model: Model) -> Array:
+    """-log of the prior on the noise, per measured step."""
+    return noise.penalty(model.params["noise"]) / model.units.num_steps

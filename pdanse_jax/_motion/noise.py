@@ -1,0 +1,110 @@
+"""The sensor's error as learned: white noise, a slow Gauss-Markov error and an offset."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._core.measurement import Sensor
+from .._core.model import Model
+from .belief import SlowErrors
+
+# Deviations of the priors, for log-variances and for quantities in units of the stated noise.
+_COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.2, 1.0, 30.0
+
+
+def initial_params(model: Model) -> dict[str, Array]:
+    channels, zeros = len(model.scaling.y_scale), lambda size: jnp.zeros(size, float)
+    params = {"white": zeros(1), "white_each": zeros(channels), "offset": zeros(channels)}
+    if model.design.slow:
+        params |= {"slow": zeros(1) - 1, "slow_each": zeros(channels), "time": zeros(1) + 2.5}
+    if "parameters" in model.design.learned:
+        params["parameters"] = zeros(len(model.units.parameter_step))
+    return params
+
+
+def white_factor(model: Model) -> Array:
+    """(n,): the white noise's variance over the stated one."""
+    params = model.params["noise"]
+    return jnp.exp(params["white"] + params["white_each"])
+
+
+def offset(model: Model) -> Array:
+    return model.params["noise"]["offset"] * model.units.noise_std
+
+
+def slow_variance(model: Model) -> Array:
+    params = model.params["noise"]
+    return jnp.exp(params["slow"] + params["slow_each"]) * model.units.noise_std**2
+
+
+def sensor(model: Model) -> Sensor:
+    """The sensor with its parameters as they stand, while those are being learned."""
+    if "parameters" not in model.params["noise"]:
+        return model.sensor
+    values, unravel = ravel_pytree(model.sensor.parameters)
+    moved = unravel(values + model.params["noise"]["parameters"] * model.units.parameter_step)
+    return replace(model.sensor, parameters=moved)
+
+
+def folded(model: Model) -> Model:
+    """The trained model, with what it learned of the sensor where users read it."""
+    params, learned = dict(model.params["noise"]), sensor(model)
+    design = model.design._replace(
+        learned=tuple(p for p in model.design.learned if p != "parameters")
+    )
+    params.pop("parameters", None)
+    if design.learned_noise:  # the white noise is to replace the stated one
+        factor = white_factor(model)
+        learned = replace(learned, noise_var=factor * model.units.noise_std**2)
+        params |= {"white": 0 * params["white"], "white_each": 0 * factor}
+        params["offset"] = params["offset"] / jnp.sqrt(factor)
+        if design.slow:
+            params["slow_each"] = params["slow_each"] - jnp.log(factor)
+        model = model.with_units(noise_std=jnp.sqrt(factor) * model.units.noise_std)
+    return Model(model.params | {"noise": params}, model.scaling, learned, design)
+
+
+def unknown_slow_errors(model: Model, batch_size: int) -> SlowErrors | None:
+    if not model.design.slow:
+        return None
+    variance = jnp.tile(slow_variance(model)[:, None], (1, batch_size))
+    loading = jnp.zeros((2 * model.sensor.state_dim, *variance.shape), variance.dtype)
+    return SlowErrors(jnp.zeros_like(variance), loading, variance)
+
+
+def decayed(model: Model, slow: SlowErrors | None, dt: Array) -> SlowErrors | None:
+    if slow is None:
+        return None
+    rate = dt[None] * jnp.exp(-model.params["noise"]["time"])[:, None]
+    kept, renewed = jnp.exp(-rate), -jnp.expm1(-2 * rate) * slow_variance(model)[:, None]
+    return SlowErrors(
+        kept * slow.mean, kept[None] * slow.loading, kept**2 * slow.variance + renewed
+    )
+
+
+def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:
+    """`params`, with no gradient for the parts that are held."""
+    learned = {*model.design.learned, "time"} if model.design.slow else set(model.design.learned)
+
+    def is_free(name: str) -> bool:
+        # Whitening by a full covariance mixes the channels, so they share one factor.
+        mixed = name == "white_each" and model.sensor.noise_cov is not None
+        return name.removesuffix("_each") in learned and not mixed
+
+    return {k: v if is_free(k) else jax.lax.stop_gradient(v) for k, v in params.items()}
+
+
+def penalty(params: dict[str, Array]) -> Array:
+    """-log of the prior: the stated sensor is the starting belief, and channels are alike."""
+    spreads = {
+        "white": _COMMON_SPREAD,
+        "white_each": _CHANNEL_SPREAD,
+        "slow_each": _CHANNEL_SPREAD,
+        "offset": _OFFSET_SPREAD,
+        "parameters": _PARAMETER_SPREAD,
+    }
+    terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
+    return jnp.sum(jnp.stack(terms))

@@ -1,0 +1,189 @@
+"""One step of the filter. `filter`, `step`, `forecast`, `smooth` and training all scan this."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import linalg
+from .._core.gaussian import Gaussian
+from .._core.measurement import wrap
+from .._core.model import Model
+from .._core.row import Row
+from .._update.draws import draws_for_times
+from .._update.likelihood import observe
+from . import acquisition, adaptation, correction, dynamics, noise
+from .belief import Belief, Lag, Memory, Prediction
+from .reading import Reading
+from .update import Guess, Outcome, update
+
+_DOUBT_MEMORY = 0.7
+_LOST = 2.0  # three surprises in a row, or most of the last few
+_WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
+
+
+class Step(NamedTuple):
+    """All that one step found."""
+
+    row: Row  # as it was used
+    prediction: Prediction
+    outcome: Outcome
+    rejected: Array
+
+
+def initial_params(key: Array, model: Model) -> dict[str, Any]:
+    size = model.sensor.state_dim
+    params = {
+        "motion": dynamics.initial_params(size),
+        "noise": noise.initial_params(model),
+        "start": {"mean": jnp.zeros(size, float), "width": jnp.zeros(2 * size, float)},
+        "label_error": jnp.full(size, -1.0, float),
+    }
+    if model.design.network:
+        memory = blank_memory(model.with_params(params), 1)
+        params["network"] = correction.initial_params(key, model, memory)
+    return params
+
+
+def blank_memory(model: Model, batch_size: int) -> Memory:
+    scaling, start, size = model.scaling, model.params["start"], model.sensor.state_dim
+    mean = scaling.state_centre + scaling.state_scale * start["mean"]
+    width = jnp.exp(start["width"]) * jnp.concatenate([jnp.ones(size), model.units.velocity_scale])
+    mean, width, information = (
+        jnp.tile(part[:, None], (1, batch_size))
+        for part in (jnp.pad(mean, (0, size)), width, 1 / model.units.resolution)
+    )
+    zeros, hidden = jnp.zeros_like(information), ()
+    if model.design.network:
+        hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
+    belief = Belief(mean, linalg.from_diagonal(width), noise.unknown_slow_errors(model, batch_size))
+    return Memory(
+        belief, hidden, zeros, Lag(zeros, zeros, information), zeros[0], zeros[0] + 1, zeros[0]
+    )
+
+
+def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
+    """`blank` with the given belief about the state, or about the state and its rate."""
+    size, scale, given = model.sensor.state_dim, model.scaling.state_scale, len(initial.mean)
+    unit = jnp.concatenate([scale, scale / model.units.time_step])[:given, None]
+    mean = jnp.concatenate([initial.mean[:size], (initial.mean / unit)[size:]])
+    # A state that is known exactly is known to the precision of its numbers.
+    rounding = linalg.from_diagonal(
+        (jnp.finfo(mean.dtype).eps * (1 + jnp.abs(initial.mean / unit))) ** 2
+    )
+    factor = linalg.factorise(initial.cov / linalg.outer(unit, unit) + rounding)[0]
+    belief = blank.belief
+    mean = jnp.concatenate([mean, belief.mean[given:]])
+    factor = jnp.pad(factor, [(0, 0), (0, 2 * size - given), (0, 0)])
+    factor = jnp.concatenate([factor, belief.factor[given:]])
+    return blank._replace(belief=Belief(mean, factor, belief.slow))
+
+
+def draws_at(key: Array, times: Array, model: Model, count: int) -> Array:
+    size, dtype = model.sensor.state_dim, model.scaling.state_scale.dtype
+    if model.method.update == "linear":
+        return jnp.zeros((len(times), 0, size), dtype)
+    return draws_for_times(key, times, count, size, dtype, balanced=True)
+
+
+def take_step(
+    model: Model, memory: Memory, row: Row, draws: Array, *, training: bool = False
+) -> tuple[Memory, Step]:
+    """`training` leaves out what keeps the filter safe, so that the model must do without it."""
+    size, given = model.sensor.state_dim, row.y
+    row = usable(model, row)
+    watchful = model.method.recovery and not training
+    hidden, prediction = predict(model, memory, row, watchful)
+    slow = noise.decayed(model, memory.belief.slow, row.dt * memory.started)
+    reading = _reading(model, row, slow)
+    seen = reading.likelihood.seen
+    measured, searched, fix = seen.any(0), jnp.zeros_like(seen[0]), None
+    if watchful:
+        cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
+        wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
+        searched = measured & ((memory.doubt > _LOST) | (wide & (memory.unmeasured > 0)))
+        fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
+        extra = (fix.widening - 1)[None] * linalg.diagonal(cov)
+        speed = model.units.velocity_scale[:, None] ** 2 + extra / 16 * memory.started[None]
+        prediction = prediction._replace(
+            state_noise=prediction.state_noise + extra,
+            velocity_noise=prediction.velocity_noise + jnp.where(extra > 0, speed, 0),
+        )
+
+    def guess(prior: Guess) -> Guess:
+        if fix is None:
+            return prior
+        found = Guess(fix.mean, *linalg.factorise(fix.cov))
+        return jax.tree.map(lambda a, b: linalg.choose(searched, a, b), found, prior)
+
+    iterations = model.method.proposal_iterations
+    particles = draws if len(draws) else None
+    outcome = update(prediction, slow, reading, guess, particles, iterations, training=training)
+
+    before = linalg.total(outcome.prior_factor**2, 1)
+    after = linalg.total(outcome.belief.factor[:size] ** 2, 1)
+    gained = jnp.maximum(before - after, 1e-4 * before + 1e-30)
+    normalised = outcome.shift * jax.lax.rsqrt(gained)
+    degrees = seen.sum(0).astype(before.dtype)
+    surprised = outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9
+    doubt = _DOUBT_MEMORY * jnp.where(searched, 0, memory.doubt) + surprised
+    informed = (before - after > 1e-4 * before) & ~searched[None]
+    rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
+    memory = Memory(
+        outcome.belief,
+        hidden,
+        outcome.shift * jax.lax.rsqrt(before + 1e-30),
+        adaptation.watch(memory.lag, normalised, gained / before / after, informed)
+        if watchful
+        else memory.lag,
+        jnp.where(measured, doubt, memory.doubt),
+        1 - measured.astype(before.dtype),
+        jnp.ones_like(memory.started),
+    )
+    return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
+
+
+def usable(model: Model, row: Row) -> Row:
+    """The row with `dt` in usual steps, and NaN for each measurement that cannot be used."""
+    scaling, dtype = model.scaling, row.y.dtype
+    # Past this the noise is lost in rounding.
+    limit = model.units.noise_std / jnp.finfo(dtype).eps + scaling.y_limit
+    away = wrap(row.y - scaling.y_centre[:, None], model.sensor.angles, axis=0)
+    usable = jnp.abs(away) <= limit[:, None]
+    # Under jit these cannot be refused with an error, so they show up as rejected measurements.
+    if row.noise_var is not None:
+        usable &= (row.noise_var > 0) & (row.noise_var < jnp.inf)
+    inputs, dt = row.inputs, jnp.ones(row.y.shape[1:], dtype)
+    if inputs is not None:
+        usable &= jnp.isfinite(inputs).all(0, keepdims=True)
+        inputs = jnp.where(jnp.isfinite(inputs), inputs, scaling.input_centre[:, None]).astype(
+            dtype
+        )
+    if row.dt is not None:
+        valid = (row.dt >= 0) & (row.dt < jnp.inf)
+        usable &= valid[None]
+        dt = jnp.where(valid, row.dt / model.units.time_step, 1).astype(dtype)
+    return Row(jnp.where(usable, row.y, jnp.nan), row.noise_var, inputs, row.context, dt)
+
+
+def predict(
+    model: Model, memory: Memory, row: Row, adapt: bool
+) -> tuple[tuple[Array, ...], Prediction]:
+    """The network's new state and the prior, for a `usable` row."""
+    corrected = None
+    if model.design.network:
+        stated = jnp.where(memory.started > 0, row.dt, 1)
+        corrected = correction.correct(model, memory, row.inputs, stated)
+    extra = adaptation.extra_noise(memory.lag) if adapt else None
+    prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
+    return () if corrected is None else corrected.hidden, prediction
+
+
+def _reading(model: Model, row: Row, slow: Any) -> Reading:
+    likelihood = observe(noise.sensor(model), row.y, row.noise_var, row.context)
+    y = likelihood.y - noise.offset(model)[:, None]
+    variance = jnp.broadcast_to(noise.white_factor(model)[:, None], y.shape)
+    if slow is not None:
+        y, variance = y - slow.mean, variance + slow.variance * likelihood.whitener**2
+    return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale)

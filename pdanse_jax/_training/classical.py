@@ -1,0 +1,221 @@
+"""The first stage: fit the motion and noise model alone, by predictive likelihood."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._core import linalg
+from .._core.gaussian import Estimate
+from .._core.measurement import wrap
+from .._core.model import Model, Params, Units
+from .._motion import loss, recursion
+from . import tracks
+from .objective import Batch
+from .windows import Recordings, Windows
+
+NOISE_PARTS = ("white", "slow", "offset")
+_MANY_RECORDINGS = 16  # enough to learn how recordings start
+_ITERATIONS = 60
+_SETTLED = 2e-4  # nats per step, over ten iterations
+_RESIDUAL_STEPS = 20_000
+
+
+def prepare(
+    key: Array, model: Model, data: Recordings, parts: Collection[str] | None
+) -> tuple[Model, Recordings]:
+    """A model to start from, and the data with a rough track at which windows can begin.
+
+    `parts` of the noise are learned; with None, those that the data shows and can identify.
+    """
+    model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
+    model = model.with_params(recursion.initial_params(key, model))
+    estimate = tracks.filter_steps(key, model, data, np.ones(len(data.rows.y), bool))
+    if parts is None:
+        parts = ("white", *_evident_parts(model, data, estimate))
+    learned = tuple(part for part in NOISE_PARTS if part in parts)
+    if model.sensor.parameters:
+        learned += ("parameters",)
+        model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
+    model = replace(model, design=model.design._replace(learned=learned, slow="slow" in learned))
+
+    mean, variance = estimate.mean, np.einsum("tii->ti", estimate.cov)
+    resolution = np.median(variance, 0) / model.scaling.state_scale**2
+    model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
+    if data.states is not None:
+        mean = np.where(np.isfinite(data.states), data.states, mean)
+    track = np.hstack([mean, np.minimum(4 * variance, model.scaling.state_scale**2)])
+    if len(data.lengths) >= _MANY_RECORDINGS:
+        track[np.cumsum(data.lengths) - data.lengths] = np.nan
+    return model.with_params(recursion.initial_params(key, model)), data._replace(track=track)
+
+
+def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> Windows:
+    """As many as settle a few parameters. Labelled ones come first, up to half of them."""
+    size = model.sensor.state_dim
+    count = 32 if size <= linalg.UNROLL_LIMIT else int(np.clip(160 // size, 2, 16))
+    order = rng.permutation(len(pool.start))
+    first = order[pool.labelled[order]][: count // 2]
+    return pool.take(np.concatenate([first, order[~np.isin(order, first)]])[:count])
+
+
+def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
+    """The fitted model, with the units that a network needs, and its loss.
+
+    Resilient backpropagation follows the gradient's signs with a step size for each parameter,
+    so a variance can fall by many powers of ten in a few iterations.
+    """
+    values, unravel = ravel_pytree(model.params)
+    values, pace = np.asarray(values), np.asarray(ravel_pytree(_first_steps(model.params))[0])
+    previous, best, losses = np.zeros_like(values), None, []
+    for iteration in range(_ITERATIONS):
+        value, gradient, sizes = jax.device_get(_evaluate(key, model, values, batch))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            if best is None:
+                raise FloatingPointError(
+                    "the likelihood is not finite. Most likely h or its derivative is not finite "
+                    "near the state (a square root, logarithm, norm or division at zero)"
+                )
+            values, pace, previous = (values + best[1]) / 2, pace / 2, 0 * previous
+            continue
+        if best is None or value < best[0]:
+            best = value, values, sizes
+        losses.append(best[0])
+        if len(losses) > 15 and losses[-11] - losses[-1] < _SETTLED * (1 + iteration / 10):
+            break
+        agreement = np.sign(gradient) * previous
+        pace = np.minimum(pace * np.where(agreement > 0, 1.2, np.where(agreement < 0, 0.5, 1)), 1)
+        previous = np.where(agreement < 0, 0, np.sign(gradient))
+        values = np.clip(values - pace * previous, -16, 1e3).astype(values.dtype)
+    assert best is not None
+    return _with_found_units(model.with_params(unravel(best[1])), batch, *best[2]), float(best[0])
+
+
+@jax.jit
+def _evaluate(key: Array, model: Model, values: Array, batch: Batch) -> tuple[Array, Array, Any]:
+    unravel, size = ravel_pytree(model.params)[1], model.sensor.state_dim
+    assert model.method.num_particles is not None
+    draws = recursion.draws_at(
+        key, jnp.arange(len(batch.weight)), model, model.method.num_particles
+    )
+
+    def objective(values: Array) -> tuple[Array, tuple[Array, Array]]:
+        current = loss.trainable(model.with_params(unravel(values)))
+        memory = loss.start_memory(current, batch.track[0])
+        _, scores, memories = loss.scores(current, memory, batch.rows, batch.states, draws)
+        value = loss.penalty(current) - jnp.sum(
+            jnp.where(batch.weight > 0, batch.weight * scores, 0)
+        )
+        return value, (memories.belief.mean[:, size:], (memories.belief.factor**2).sum(2))
+
+    (value, sizes), gradient = jax.value_and_grad(objective, has_aux=True)(values)
+    return value, gradient, sizes
+
+
+def _first_steps(params: Params) -> Params:
+    def step(path: Any, leaf: Array) -> Array:
+        return jnp.full_like(leaf, 0.4 if path[0].key == "motion" else 0.1)
+
+    return jax.tree.map_with_path(step, params)
+
+
+def _first_units(model: Model, data: Recordings) -> Units:
+    rows, size = data.rows, model.sensor.state_dim
+    time_step = 1.0
+    if rows.dt is not None:
+        later = np.delete(rows.dt, np.cumsum(data.lengths) - data.lengths)
+        if not (later > 0).any():
+            raise ValueError("dt is zero at every step, so there is no motion to learn")
+        time_step = np.median(later[later > 0])
+    units = Units(
+        time_step=time_step,
+        noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
+        parameter_step=np.zeros(0),
+        velocity_scale=np.full(size, 0.1),
+        drift_scale=np.ones(2 * size),
+        resolution=np.full(size, 0.01),
+        reach=np.ones(2 * size + len(model.scaling.input_scale) + 1),
+        num_steps=np.isfinite(rows.y).any(1).sum(),
+        error_factor=np.ones(size),
+        error_floor=np.zeros(size),
+        network_gain=0.0,
+    )
+    return jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), units)
+
+
+def _with_found_units(
+    model: Model, batch: Batch, velocity: np.ndarray, variance: np.ndarray
+) -> Model:
+    size, real = model.sensor.state_dim, batch.weight > 0
+    velocity, variance = (np.moveaxis(part, 1, -1)[real] for part in (velocity, variance))
+    variance = np.median(variance, 0)
+    speed = np.sqrt(np.mean(velocity**2, 0) + variance[size:]) + 1e-9
+    walk, shove = (np.exp(model.params["motion"][name]) for name in ("state", "velocity"))
+    # The start's widths and the labels' error are relative to units that change here.
+    params = jax.tree.map(np.array, model.params)
+    params["start"]["width"][size:] += np.log(model.units.velocity_scale / speed)
+    params["label_error"] += np.log(model.units.resolution / variance[:size]) / 2
+    drift = np.hypot(speed, walk)
+    return model.with_params(params).with_units(
+        velocity_scale=speed,
+        drift_scale=np.concatenate([drift, np.maximum(shove, speed / 20)]),
+        resolution=variance[:size],
+    )
+
+
+def with_reach(model: Model, data: Recordings) -> Model:
+    """Note how far the training data went, since the network knows nothing beyond."""
+    rows, scaling, size = data.rows, model.scaling, model.sensor.state_dim
+    assert data.track is not None
+    place = np.nan_to_num(data.track[:, :size] - scaling.state_centre) / scaling.state_scale
+    reach = [np.quantile(np.abs(place), 0.999, 0), np.zeros(size)]
+    if rows.inputs is not None:
+        reach.append(np.abs(rows.inputs - scaling.input_centre).max(0) / scaling.input_scale)
+    reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (2.5, 6, 4), strict=False)]
+    longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
+    return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
+
+
+def _residuals(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:
+    """y less h at the rough track, in units of the stated noise."""
+    rows = jax.tree.map(lambda part: part[:_RESIDUAL_STEPS], data.rows)
+    fitted = jax.jit(jax.vmap(model.sensor.measure))(estimate.mean[:_RESIDUAL_STEPS], rows.context)
+    return np.asarray(wrap(rows.y - fitted, model.sensor.angles)) / np.sqrt(rows.noise_var)
+
+
+def _evident_parts(model: Model, data: Recordings, estimate: Estimate) -> list[str]:
+    """Only channels that check one another can tell a slow error or an offset from the state.
+
+    A filter leaves white noise with no positive correlation, so that is the evidence for them.
+    """
+    sensor = model.sensor
+    if data.rows.y.shape[1] <= sensor.state_dim or sensor.noise_cov is not None:
+        return []
+    channels = [
+        np.clip(column[np.isfinite(column)], -3, 3)
+        for column in _residuals(model, data, estimate).T
+    ]
+    products = np.concatenate([channel[1:] * channel[:-1] for channel in channels])
+    power = np.mean(np.concatenate(channels) ** 2)
+    if len(products) < 2 or products.mean() < power * max(0.05, 4 / np.sqrt(len(products))):
+        return []
+    return ["slow", "offset"]
+
+
+def _parameter_steps(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:
+    values, unravel = ravel_pytree(jax.tree.map(jnp.asarray, model.sensor.parameters))
+    index = np.linspace(0, len(data.rows.y) - 1, 256).astype(int)
+    context = None if data.rows.context is None else data.rows.context[index]
+
+    def measure(values: Array) -> Array:
+        sensor = replace(model.sensor, parameters=unravel(values))
+        return jax.vmap(sensor.measure)(estimate.mean[index], context) / model.units.noise_std[None]
+
+    slopes = np.nan_to_num(np.asarray(jax.jit(jax.jacfwd(measure))(values)), posinf=0, neginf=0)
+    effect = np.sqrt(np.mean(slopes**2, 0)).max(0)
+    return np.where(effect > 0, 1 / np.maximum(effect, 1e-30), 0)

@@ -1,0 +1,39 @@
+"""How long a network is trained, and when training stops early."""
+
+import numpy as np
+
+from .._core.linalg import UNROLL_LIMIT
+from .._core.method import Method
+from .._core.model import Model
+
+_PAPER_EPOCHS = 6000
+_MOST_PASSES = 400
+_PATIENCE = 0.25  # of the run
+
+
+def step_count(model: Model, num_windows: int, length: int) -> int:
+    method, size = model.method, model.sensor.state_dim
+    if method.schedule == "paper":
+        return _PAPER_EPOCHS * -(-num_windows // method.batch_size)
+    per_pass = num_windows * length / (method.batch_size * min(method.truncation or length, length))
+    if method.motion:
+        return int(round(np.clip(_MOST_PASSES / 2 * per_pass, 600, 3000), -2))
+    if method.truncation is None:  # a step over whole windows does the work of several
+        return 1200 if size <= UNROLL_LIMIT else 3000
+    # Cheaper steps buy more of them, unless the data would be seen too many times over.
+    affordable = np.clip(20_000 / (size + len(model.scaling.y_scale) / 32), 3000, 10_000)
+    return int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2))
+
+
+def has_stalled(method: Method, records: list[list[float]], *, open_ended: bool) -> bool:
+    """Whether the validation loss has stopped falling. A run of a stated length goes to its end.
+
+    The paper's schedule stops early too, but only after its first third.
+    """
+    if not records:
+        return False
+    assert method.steps is not None
+    best_step, step = min(records, key=lambda record: record[2])[0], records[-1][0]
+    if method.schedule == "paper":
+        return step >= method.steps / 3 and step - best_step > method.steps / 10
+    return open_ended and step - best_step > _PATIENCE * method.steps

@@ -1,0 +1,68 @@
+"""Fit a motion model, train a network to correct it, and keep the network if it helps."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.model import Model
+from .._motion import recursion
+from . import calibration, classical
+from .loop import History, Trained
+from .objective import Batch
+from .validation import supported_gain, validate
+from .windows import Recordings, Windows
+
+# With fewer held-out steps, no gain could be told from chance.
+_FEWEST_HELD_OUT = 50
+
+
+def fit(
+    key: Array,
+    rng: np.random.Generator,
+    model: Model,
+    data: Recordings,
+    parts: Collection[str] | None,
+    split: tuple[Windows, Windows],
+    gather: Callable[[Recordings, Windows], Batch],
+    train: Callable[[Model, Recordings], Trained],
+    start: Model | None,
+) -> Trained:
+    """`train` runs the optimiser on a model's network. `start` may have one to begin with."""
+    model, data = classical.prepare(key, model, data, parts)
+    batch = gather(data, classical.choose_windows(rng, model, split[0]))
+    plain, train_loss = classical.fit(key, model, batch)
+    plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
+
+    enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
+    if plain.method.network and (enough or plain.method.steps is not None):
+        model = _with_network(key, plain)
+        before = validate(key, model, held_out)
+        result = train(model if start is None else _inheriting(model, start), data)
+        gain = supported_gain(before, result.validation, held_out)
+        if gain > 0:
+            result = result._replace(model=result.model.with_units(network_gain=gain))
+        else:
+            result = result._replace(
+                model=replace(plain, design=plain.design._replace(method=result.model.method)),
+                validation=before,
+            )
+    else:
+        found = validate(key, plain, held_out)
+        history = History(*(np.array([value]) for value in (0, train_loss, float(found.loss), 0)))
+        result = Trained(plain, history, False, found, held_out)
+    if data.states is None or result.interrupted:
+        return result
+    return result._replace(model=calibration.calibrated(key, result.model, data))
+
+
+def _with_network(key: Array, plain: Model) -> Model:
+    model = replace(plain, design=plain.design._replace(network=True))
+    network = jax.jit(recursion.initial_params)(key, model)["network"]
+    return model.with_params(plain.params | {"network": network})
+
+
+def _inheriting(model: Model, start: Model) -> Model:
+    return model

@@ -1,0 +1,53 @@
+"""Score a model on held-out windows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import axes
+from .._core.gaussian import Estimate
+from .._core.model import Model
+from .._inference.engines import Memory, engine
+from .._motion import loss as motion_loss
+from . import objective
+from .objective import Batch
+
+_SIGNIFICANT = 2.0  # standard errors
+
+
+class Validation(NamedTuple):
+    loss: Array
+    estimate: Estimate  # (T, ..., B)
+    scores: Array | None  # (T, B), with a motion model
+
+
+@jax.jit
+def validate(key: Array, model: Model, batch: Batch) -> Validation:
+    model, run = objective.with_learned_noise(model), engine(model)
+    assert model.method.filter_particles is not None
+    draws = run.draws_at(key, jnp.arange(len(batch.weight)), model, model.method.filter_particles)
+
+    def step(memory: Memory, data: tuple) -> tuple[Memory, tuple[Estimate, Array | None]]:
+        row, draw, state = data
+        memory, estimate = run.advance(model, memory, row, draw)
+        if not model.method.motion:
+            return memory, (estimate, None)
+        return memory, (estimate, motion_loss.score(model, memory, estimate.log_likelihood, state))
+
+    start = objective.start_memory(model, batch)
+    _, (estimate, scores) = jax.lax.scan(step, start, (batch.rows, draws, batch.states))
+    if scores is None:
+        loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)
+    else:
+        loss = -jnp.sum(jnp.where(batch.weight > 0, batch.weight * scores, 0))
+    return Validation(loss, jax.vmap(axes.with_full_covariances)(estimate), scores)
+
+
+def supported_gain(before: Validation, after: Validation, batch: Batch) -> float:
+    """How much better `after` scores per step, or zero if chance could account for that."""
+    gains = (np.asarray(after.scores, float) - np.asarray(before.scores, float))[batch.weight > 0]
+    supported = gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains))
+    return float(gains.mean()) if supported and len(gains) > 1 else 0.0
