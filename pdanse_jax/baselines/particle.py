@@ -55,7 +55,7 @@ def particle_smoother(
     y: Numbers,
     *,
     num_particles: int = 10_000,
-    lag: int = 20,
+    lag: int = 40,
     noise_var: Numbers | None = None,
     inputs: Numbers | None = None,
     context: Numbers | None = None,
