@@ -1,13 +1,17 @@
 """Tell measurements from what loggers and spreadsheets add to them: stamps, counters and totals."""
 
+import re
+
 import numpy as np
 
 from ..tables import Table, TableError, is_readable_time
 from ..tables.dates import is_date
 from ..tables.faults import quoted, warn
 from ..tables.names import canonical, is_index_name, is_time_name, without_unit
+from ..tables.numbers import is_number
 
 _ENOUGH_ROWS = 8  # fewer rise in step, or add up, by chance
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _YEAR_2001 = 1e9  # in seconds since 1970; finer units give larger stamps
 
 
@@ -22,9 +26,20 @@ def time_columns(table: Table) -> list[str]:
 
 def without_counters(table: Table, names: list[str]) -> list[str]:
     """Of the columns that have no other part, those that may be measurements."""
-    times = time_columns(table)
-    nameless = {table.names[position] for position in table.nameless}
-    names = [n for n in names if n not in times and n not in nameless and not is_index_name(n)]
+    others = {*time_columns(table), *(table.names[position] for position in table.nameless)}
+    if len(calendar := [name for name in names if canonical(name) in _CALENDAR]) > 1:
+        others |= set(calendar)
+    if table.lines is None:  # a scalar, such as a sampling rate, beside the arrays
+        others |= {
+            n for n, c in zip(table.names, table.columns, strict=True) if c.size < len(table)
+        }
+    names = [name for name in names if name not in others and not is_index_name(name)]
+    for name in [name for name in names if _is_prose(table, name)]:
+        names.remove(name)
+        warn(
+            f"{table.source}: column {quoted(name)} holds words, and is left out. If it tells "
+            "recordings apart, name it with --sequence"
+        )
     if len(table) < _ENOUGH_ROWS or len(names) < 2:
         return names
     rising = {}
@@ -36,7 +51,8 @@ def without_counters(table: Table, names: list[str]) -> list[str]:
         if len(values) >= _ENOUGH_ROWS and np.mean(steps > 0) >= 0.8:
             is_even = np.mean(np.isclose(steps, np.median(steps), rtol=1e-4, atol=0)) >= 0.8
             is_stamp = values.min() > _YEAR_2001
-            if is_even or is_stamp or (name == table.names[0] and (steps > 0).all()):
+            is_placed = name == table.names[0] or (values % 1 == 0).all()
+            if is_even or is_stamp or (is_placed and (steps > 0).all()):
                 rising[name] = is_even or is_stamp
     if len(rising) == len(names) and all(rising.values()):
         return names
@@ -47,6 +63,14 @@ def without_counters(table: Table, names: list[str]) -> list[str]:
             f"{outcome} --measurements, or name it with --time"
         )
     return [name for name in names if not rising.get(name)]
+
+
+def _is_prose(table: Table, name: str) -> bool:
+    """Cells with a digit, such as `3 m`, may be numbers gone wrong, and so are not passed over."""
+    head = table.head(name)
+    if not head or any(map(is_number, head)):
+        return False
+    return not any(re.search(r"\d", str(cell)) for cell in set(table.labels(name).tolist()))
 
 
 def check_not_counter(table: Table, sequence: str, time: str | None) -> None:

@@ -16,7 +16,7 @@ from ..tables.array_columns import doubt_orientation
 from ..tables.faults import OrientationWarning
 from ..tables.hints import Hints
 from ..tables.names import listed
-from ..tables.numbers import TEXT
+from ..tables.numbers import TEXT, is_number
 from ..tables.reading import is_text, read_stream
 from .bookkeeping import without_total
 from .columns import UNKNOWN_STATE, Columns, choose_columns, named_like, usual_truth
@@ -119,7 +119,9 @@ def _read(file: Path, options: DataOptions, known: Columns, channels: int | None
                 table = read_stream(sys.stdin.buffer, STANDARD_INPUT, hints, names, channels)
             else:
                 table = read_table(file, measurements=names, channels=channels, **hints._asdict())
-            is_bare_text = table.lines is not None and not (table.named or names)
+            is_bare_text = (
+                table.lines is not None and not names and all(map(is_number, table.names[1:]))
+            )
             if is_bare_text and not hints.time_along and len(table) < len(table.names) != channels:
                 doubt_orientation(table.source, (len(table), len(table.names)))
     except OrientationWarning as doubt:

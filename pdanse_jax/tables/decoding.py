@@ -35,15 +35,16 @@ def peekable(stream: Any) -> Iterator[io.BufferedReader]:
 
 
 class Text:
-    """A buffered stream as pieces of whole lines, each given out as soon as it has arrived.
+    """A buffered stream as pieces of whole lines, given out as they arrive if it is `live`.
 
     Attributes:
         guessed: whether a line was not UTF-8, and so was taken to be Windows-1252.
         lines: how many lines have been given out.
     """
 
-    def __init__(self, stream: IO[bytes], source: str, encoding: str | None) -> None:
+    def __init__(self, stream: IO[bytes], source: str, encoding: str | None, live: bool) -> None:
         self._stream = cast(io.BufferedReader, stream)
+        self._read = self._stream.read1 if live else self._stream.read
         self._source = source
         self._encoding = self._marked_encoding() or encoding
         self.guessed = False
@@ -70,7 +71,7 @@ class Text:
         lines = io.IncrementalNewlineDecoder(decoder, translate=True)
         rest, ended = "", False
         while not ended:
-            data = self._read()
+            data = self._read(_PIECE_BYTES)
             ended = not data
             try:
                 text = rest + lines.decode(data, ended)
@@ -86,11 +87,6 @@ class Text:
             if text:
                 self.lines += text.count("\n")
                 yield text
-
-    def _read(self) -> bytes:
-        # `read` would wait for a pipe to fill the piece, but `read1` of a file stops short of it.
-        read = self._stream.read if self._stream.seekable() else self._stream.read1
-        return read(_PIECE_BYTES)
 
     def _check(self, text: str) -> None:
         if "\0" in text:

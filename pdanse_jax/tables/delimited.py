@@ -24,7 +24,7 @@ def read_delimited(
     file: IO[bytes], source: str, hints: Hints, delimiter: str | None = None, lines: int = 0
 ) -> Table:
     """`lines`, if they have been counted, let a table be refused before it fills the memory."""
-    text = Text(file, source, hints.encoding)
+    text = Text(file, source, hints.encoding, live=False)
     layout, pieces = _laid_out(text, source, hints, delimiter, live=False)
     check_limit(source, (lines - layout.skip) * layout.width, MAX_CELLS, "cells")
     blocks, count = [], 0
@@ -39,7 +39,7 @@ def read_delimited(
 
 def delimited_blocks(file: IO[bytes], source: str, hints: Hints, live: bool) -> Iterator[Table]:
     """Tables of consecutive rows. A `live` stream's rows are given out as soon as they arrive."""
-    text = Text(file, source, hints.encoding)
+    text = Text(file, source, hints.encoding, live)
     layout, pieces = _laid_out(text, source, hints, None, live)
     decimal, block = hints.decimal, None
     for block in _blocks(pieces, text, layout, source):

@@ -230,6 +230,7 @@ def _worded_header(plain: list[Row], commented: list[Row], width: int, source: s
         if len(row[1]) == len(last)
     ]
     timed = [row for row in full if any(map(is_time_name, row[1]))]
+    timed = [row for row in timed if not _are_units(row[1], row[1])]
     number, names = (timed or full or plain[-1:])[0]
     if len(timed or full) > 1:
         warn(f"{source}: line {number} is taken as the column names. Name another with --header")
@@ -247,10 +248,12 @@ def _regrouped(words: list[str], line: str, width: int) -> list[str]:
 def _has_row_names(body: list[list[str]], line: str, delimiter: str) -> bool:
     """R and pandas begin each row with a name for which the header has no cell."""
     firsts = [cells[0] for cells in body]
-    if not any(cells[-1] for cells in body) or len(set(firsts)) < len(firsts):
+    if not any(cells[-1] for cells in body):
         return False
+    if len(set(firsts)) < len(firsts):
+        return delimiter == " " and all(map(is_date, firsts))  # a stamp, parted at its space
     # Between commas, a surplus cell may also be the decimals of a number.
-    counted = delimiter != "," and all(map(str.isdecimal, firsts))
+    counted = (delimiter != "," or "." in line) and all(map(str.isdecimal, firsts))
     counted = counted and all(int(b) == int(a) + 1 for a, b in pairwise(firsts))
     return counted or line.startswith('"') or not any(map(is_number, firsts))
 

@@ -11,7 +11,7 @@ _DIGITS = re.compile(r"\d{1,18}")
 _UNIT = re.compile(r"(?<=\S)\s*[(\[][^()\[\]]*[^\d()\[\]][^()\[\]]*[)\]]$")
 _TIME = re.compile(
     r"(unix|utc|gps|local|elapsed|epoch|posix)?"
-    r"(t|time|times|timestamps?|stamp|datetime|date|epoch|elapsed|utc)"
+    r"(t|time|times|timestamps?|stamp|datetime|date|epoch|elapsed|utc|millis|micros)"
     r"(/?(in)?(([mμun]|milli|micro|nano)?(s|secs?|seconds)|min|minutes|h|hours|days|utc))?"
 )
 _INDEX = re.compile(r"unnamed:\d+( \d+)?|index|idx|seq|sequence|row|rownames?|indexlevel\d+")
@@ -47,10 +47,14 @@ def is_index_name(name: str) -> bool:
 def column_names(header: Sequence[str]) -> list[str]:
     """A name for each column that no other has."""
     counts = Counter(header)
-    return [
-        str(position) if not name else f"{name} (column {position})" if counts[name] > 1 else name
-        for position, name in enumerate(header, 1)
-    ]
+    names = []
+    for position, name in enumerate(header, 1):
+        if not name:
+            name = f"column {position}" if str(position) in counts else str(position)
+        elif counts[name] > 1:
+            name = f"{name} (column {position})"
+        names.append(name)
+    return names
 
 
 def numbered(stem: str, names: Sequence[str]) -> list[str]:

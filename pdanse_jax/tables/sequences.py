@@ -1,6 +1,7 @@
 """Split a table's rows into sequences, and check that time runs forwards in each."""
 
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -11,7 +12,9 @@ from .limits import MAX_SEQUENCES, check_limit
 from .numbers import TEXT
 from .table import Table
 
-_SUMMARY = re.compile(r"(.* )?((sub)?totals?|sum|summe|gesamt|mean|average|avg):?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?i)(.* )?((sub)?totals?|sum|summe|gesamt|mean|average|avg):?")
+# These may be names too, and so count only where a whole file shows that they label one row.
+_STATISTIC = re.compile(r"(?i)(min|max|minimum|maximum|median|count|sd|std|stdev):?")
 
 
 def split_sequences(table: Table, sequence: str | None, time: str | None) -> list[np.ndarray]:
@@ -71,9 +74,10 @@ def _backward_time(table: Table, row: int, time: str) -> TableError:
     )
 
 
-def is_summary(table: Table, row: int, name: str) -> bool:
+def is_summary(table: Table, row: int, name: str, alone: bool = False) -> bool:
     """Whether the row is labelled as a total or a mean. It is then left out, with a warning."""
-    if found := bool(_SUMMARY.fullmatch(label := str(table.labels(name)[row]))):
+    label = str(table.labels(name)[row])
+    if found := bool(_SUMMARY.fullmatch(label) or (alone and _STATISTIC.fullmatch(label))):
         warn(str(table.fault(row, name, f"the row {quoted(label)} is left out as a summary")))
     return found
 
@@ -93,9 +97,10 @@ def _without_summaries(
             found = [
                 n
                 for n, word in zip(alone, words, strict=True)
-                if (counts[word] == 1 or "total" in word.lower()) and _SUMMARY.fullmatch(word)
+                if (counts[word] == 1 or "total" in word.lower())
+                and (_SUMMARY.fullmatch(word) or _STATISTIC.fullmatch(word))
             ]
-            rows = np.delete(rows, [n for n in found if is_summary(table, rows[n], name)])
+            rows = np.delete(rows, [n for n in found if is_summary(table, rows[n], name, True)])
     return rows
 
 
@@ -106,9 +111,10 @@ def _labels(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
 
 def check_spelling(table: Table, row: int, name: str, label: str, seen: dict[str, str]) -> None:
     """Refuse a sequence label that differs only in case or spaces from one `seen` before."""
-    other = seen.setdefault("".join(label.casefold().split()), label)
+    words = unicodedata.normalize("NFKC", label).casefold().rstrip(".").split()
+    other = seen.setdefault(re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words)), label)
     if other != label:
-        cause = f"{quoted(label)} and {quoted(other)} differ only in case or spaces"
+        cause = f"{quoted(label)} and {quoted(other)} differ only in case or spaces, or in form"
         raise table.fault(row, name, f"{cause}: spell them alike, or clearly apart")
 
 
@@ -129,7 +135,13 @@ def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
             f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "
             "label sequences. Name another with --sequence, or none with --sequence ''"
         )
-    return np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
+    sizes = np.bincount(group)
+    if len(sizes) > 1 and (alone := rows[sizes[group] == 1]).size:
+        label = quoted(str(table.labels(sequence)[alone[0]]))
+        warn(
+            str(table.fault(alone[0], sequence, f"{label} is a sequence of one row: is it meant?"))
+        )
+    return np.split(rows[np.argsort(group, kind="stable")], np.cumsum(sizes)[:-1])
 
 
 def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:

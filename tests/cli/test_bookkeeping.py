@@ -51,9 +51,28 @@ def test_a_first_column_that_only_rises_is_kept_with_a_warning(read):
         assert read("east,a,b", STEPS**2).shape == (1, 20, 3)
 
 
+def test_remarks_are_left_out_but_numbers_with_units_are_refused(read):
+    with pytest.warns(TableWarning, match="'note' holds words"):
+        assert_array_equal(read("note,a,b", ["checked"] * 20), [Y])
+    with pytest.raises(TableError, match="'3 m' is not a number"):
+        read("depth,a,b", ["3 m"] * 20)
+
+
 def test_numbered_names_are_all_channels(read):
     with pytest.warns(TableWarning, match="as column names"):
         assert_array_equal(read("0,1"), [Y])
+        assert_array_equal(read(",0,1", STEPS), [Y])
+
+
+def test_the_parts_of_a_date_and_row_names_are_no_channels(read):
+    assert_array_equal(read("Day,Hour,a,b", STEPS // 9, STEPS % 9), [Y])
+    assert_array_equal(read("a,b", STEPS + 1), [Y])
+
+
+def test_a_scalar_beside_the_arrays_is_no_channel(tmp_path):
+    np.savez(path := tmp_path / "a.npz", a=Y[:, 0], b=Y[:, 1], rate=10.0)
+    found = read_recordings([path], DataOptions(), Columns(), needs_noise=False, time_step=False)
+    assert_array_equal(found.get("y"), [Y])
 
 
 @pytest.mark.parametrize("counter", [STEPS % 8, STEPS // 2, (STEPS + STEPS // 5) % 8])

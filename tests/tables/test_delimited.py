@@ -48,6 +48,7 @@ SAVED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
     "minus sign": CLEAN.replace("-", "\u2212").encode(),
     "spelled units": CLEAN.replace("bearing\n", "bearing\nseconds,metres,radians\n").encode(),
+    "units and more": CLEAN.replace("bearing\n", "bearing\nTS,m,rad\n,Smp,Smp\n").encode(),
     "odd units": CLEAN.replace("bearing\n", "bearing\nticks,furlongs,gon\n").encode(),
     "units in names": CLEAN.replace("range,bearing", "range [m],bearing (rad)").encode(),
     "spaced units": SPACED.replace("range bearing", "range [m] bearing (rad)").encode(),

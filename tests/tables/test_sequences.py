@@ -30,7 +30,9 @@ def stamped(stamps):
 
 def test_interleaved_sequences_keep_their_rows_in_order(read):
     table = read("run,time,y\nb,0,1\na,0,2\n,,\nb,1,3\n")
-    assert [rows.tolist() for rows in split_sequences(table, "run", "time")] == [[0, 3], [1]]
+    with pytest.warns(TableWarning, match="'a' is a sequence of one row"):
+        groups = split_sequences(table, "run", "time")
+    assert [rows.tolist() for rows in groups] == [[0, 3], [1]]
 
 
 def test_an_empty_row_is_a_step_where_nothing_else_marks_time(read):
@@ -87,13 +89,13 @@ def test_a_date_and_a_clock_time_make_one_stamp(read, name, dates):
 
 @pytest.mark.parametrize("sequence", ["run", None])
 def test_totals_are_left_out(read, sequence):
-    table = read("run,y\na,1\na,2\na Total,3\nb,4\nb,5\nMean,3\n")
+    table = read("run,y\na,1\na,2\na Total,3\nb,4\nb,5\nMean,3\nMax,5\n")
     with pytest.warns(TableWarning, match="left out as a summary"):
         groups = split_sequences(table, sequence, None)
     assert np.concatenate(groups).tolist() == [0, 1, 3, 4]
 
 
-@pytest.mark.parametrize("label", ["Run 1", "run1", "run  1"])
+@pytest.mark.parametrize("label", ["Run 1", "run1", "run  1", "run 1.", "ｒun 1"])
 def test_labels_that_nearly_agree_are_refused(read, label):
     with pytest.raises(TableError, match=r"line 4.*differ only in case or spaces"):
         split_sequences(read(f"run,y\nrun 1,1\nrun 1,2\n{label},3\n"), "run", None)
