@@ -32,7 +32,7 @@ def train(
         )
     if result.interrupted:
         raise KeyboardInterrupt
-    model: Any = jax.block_until_ready(result.model)
+    model = jax.block_until_ready(result.model)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     record = {
         "resolved_method": asdict(model.method),
@@ -41,7 +41,7 @@ def train(
         "backend": jax.default_backend(),
         "warnings": [str(w.message) for w in caught if w.category is pdanse.FilterWarning],
     }
-    if cell.filter in STAGED:
+    if model.noise is not None:
         record |= {"network_gain": model.network_gain, "noise": model.noise._asdict()}
     return model, record
 
@@ -63,7 +63,7 @@ def forecast(cell: Cell, model: pdanse.Model, y: Any, horizon: int, **given: Any
 
 def complaints(model: pdanse.Model, y: Any, estimate: Any, context: Any = None) -> list[str]:
     """What a user without the truth would be warned of."""
-    return list(pdanse.diagnose(model.sensor, y, estimate, context=context).warnings)
+    return list(pdanse.diagnose(model, y, estimate, context=context).warnings)
 
 
 def _accepted(cell: Cell, given: dict[str, Any]) -> dict[str, Any]:
