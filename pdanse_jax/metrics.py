@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._arrays.arguments import aligned_noise
 from ._core.gaussian import Estimate, Gaussian, checked_cov, variances
 from ._core.measurement import Sensor, wrap
 from ._core.reals import Numbers, numbers
+from ._update.likelihood import channel_variances
 
 __all__ = ["coverage", "nees", "nmse_db", "rmse", "smnr_db"]
 
@@ -95,21 +97,19 @@ def smnr_db(sensor: Sensor, states: Numbers, noise_var: Numbers | None = None) -
 
     Taken in decibels for each sequence and averaged. `noise_var` defaults to the sensor's.
     """
-    if noise_var is None and sensor.noise_cov is not None:
-        noise_var = jnp.diagonal(sensor.noise_cov)
-    noise_var = sensor.noise_var if noise_var is None else noise_var
-    if noise_var is None:
+    if noise_var is None and sensor.noise_var is None and sensor.noise_cov is None:
         raise ValueError("the sensor states no noise, so pass noise_var")
     states = _floats("states", states)
     if states.ndim < 2 or states.shape[-1] != sensor.state_dim:
         raise ValueError(f"states must have shape (..., T, {sensor.state_dim}), not {states.shape}")
     clean = jnp.vectorize(sensor.measure, signature="(m)->(n)")(states)
+    noise_var = (
+        channel_variances(sensor) if noise_var is None else aligned_noise(noise_var, clean.shape)
+    )
     known = ~jnp.isnan(states).any(axis=-1, keepdims=True)
     known = jnp.broadcast_to(known, clean.shape)
     signal = jnp.var(jnp.where(known, clean, 0.0), axis=(-2, -1), where=known)
-    noise = jnp.mean(
-        jnp.broadcast_to(_floats("noise_var", noise_var), clean.shape), axis=(-2, -1), where=known
-    )
+    noise = jnp.mean(jnp.broadcast_to(noise_var, clean.shape), axis=(-2, -1), where=known)
     return jnp.mean(10.0 * jnp.log10(signal / noise), where=known.any(axis=(-2, -1)))
 
 

@@ -33,13 +33,47 @@ def _rank(values: object) -> int:
     return getattr(values, "ndim", 0)
 
 
-def per_sequence(name: str, values: Any, count: int, *, shared: bool = False) -> Sequence[Any]:
-    """One entry for each sequence of a list. A `shared` value may stand for all of them."""
-    if values is None or (shared and not isinstance(values, list | tuple) and np.ndim(values) < 2):
-        return [values] * count
-    if not hasattr(values, "__len__") or len(values) != count:
+def per_sequence(name: str, values: Any, count: int) -> Sequence[Any]:
+    """One entry for each sequence of a list."""
+    if values is None:
+        return [None] * count
+    if _rank(values) == 0 or len(values) != count:
         raise ValueError(f"y is a list of {count} sequences, so {name} needs one entry for each")
     return values
+
+
+def _noise_per_sequence(noise_var: Any, y: Sequence[Numbers]) -> Sequence[Any]:
+    """A list and an array are read alike: by sequence if they have an entry for each."""
+    listed = isinstance(noise_var, list | tuple)
+    rank = 1 + max(map(_rank, noise_var), default=0) if listed else _rank(noise_var)
+    if rank == 1 and len(noise_var) == len(y) > 1 and numbers("y", y[0]).shape[-1] == len(y):
+        raise _ambiguous_noise((len(y),), "channel")
+    if rank == 0 or (rank == 1 and len(noise_var) != len(y)):
+        return [noise_var] * len(y)
+    if len(noise_var) == 1 and rank == 2:  # one row of channels for all
+        return [noise_var[0]] * len(y)
+    return per_sequence("noise_var", noise_var, len(y))
+
+
+def aligned_noise(noise_var: Numbers, shape: tuple[int, ...]) -> AnyArray:
+    """`noise_var` raised to the rank of y's `shape`, against which it must broadcast."""
+    given = _reals("noise_var", noise_var)
+    raised = (1,) * (len(shape) - given.ndim) + given.shape
+    if len(raised) > len(shape) or any(a not in (1, b) for a, b in zip(raised, shape, strict=True)):
+        hint = f"; one for each sequence is {(shape[0], 1, 1)}" if len(shape) == 3 else ""
+        raise ValueError(f"noise_var {given.shape} does not broadcast against y {shape}{hint}")
+    if len(shape) > max(given.ndim, 2) and given.ndim and len(given) == shape[0] > 1:
+        raise _ambiguous_noise(given.shape, "channel" if given.ndim == 1 else "step")
+    return given.reshape(raised)
+
+
+def _ambiguous_noise(shape: tuple[int, ...], other: str) -> ValueError:
+    count, channels = shape[0], shape[1] if len(shape) > 1 else 1
+    return ValueError(
+        f"noise_var of shape {shape} is ambiguous: it may go by sequence or by {other}, as y has "
+        f"{count} of each. Use the shape {(count, 1, channels)} for sequences, or {(1, *shape)} "
+        f"for {other}s"
+    )
 
 
 def split_rows(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any = None) -> list[Row]:
@@ -48,7 +82,7 @@ def split_rows(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any = None
         Row(*parts)
         for parts in zip(
             y,
-            per_sequence("noise_var", noise_var, len(y), shared=True),
+            _noise_per_sequence(noise_var, y),
             per_sequence("inputs", inputs, len(y)),
             per_sequence("context", context, len(y)),
             [dt] * len(y) if np.isscalar(dt) else per_sequence("dt", dt, len(y)),
@@ -69,11 +103,7 @@ def checked_rows(sensor: Sensor, rows: Row, *, min_ndim: int, needs_noise: bool 
 
     noise_var = rows.noise_var
     if noise_var is not None:
-        noise_var = _reals("noise_var", noise_var)
-        shape = (1,) * (y.ndim - noise_var.ndim) + noise_var.shape
-        if len(shape) > y.ndim or any(a not in (1, b) for a, b in zip(shape, y.shape, strict=True)):
-            raise ValueError(f"noise_var {noise_var.shape} does not broadcast against y {y.shape}")
-        noise_var = noise_var.reshape(shape)
+        noise_var = aligned_noise(noise_var, y.shape)
         if is_concrete(noise_var, y) and not np.all(np.isfinite(noise_var) & (noise_var > 0)):
             check_positive(np.broadcast_to(noise_var, y.shape)[np.isfinite(y)])
     elif needs_noise or sensor.noise_var is not None or sensor.noise_cov is not None:

@@ -131,9 +131,8 @@ class Run:
         channels = len(recordings.columns.measurements)
         model = load_model(path, notes, choice, channels)
         check_states(recordings.columns, model.sensor)
-        noise_var = noise_override(options, channels)
-        if noise_var is None:
-            noise_var = recordings.get("noise_var")
+        stated = noise_override(options, channels)
+        noise_var = recordings.get("noise_var") if stated is None else stated[None]
         return cls(model, recordings, noise_var, seed, num_particles)
 
     def estimates(self) -> Estimate | list[Estimate]:

@@ -1,6 +1,7 @@
 """Every ordinary way to hold numbers gives the result of a plain array, or names the cause."""
 
 from decimal import Decimal
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdanse_jax as pdanse
-from pdanse_jax._arrays.arguments import checked_rows, is_ragged, single_row
+from pdanse_jax._arrays.arguments import checked_rows, is_ragged, single_row, split_rows
 from pdanse_jax._core.reals import numbers
 from pdanse_jax._core.row import Row
 
@@ -126,3 +127,48 @@ def test_a_single_row_is_read_and_checked_as_a_sequence_is():
     assert_array_equal(single_row(Row([1, None], None, None, None)).y, [1, np.nan])
     with pytest.raises(ValueError, match="context holds 1700000001"):
         single_row(Row([1.0], None, None, 1.7e9 + 1))
+
+
+PAIR = np.zeros((2, 5, 2))
+
+
+@pytest.mark.parametrize("y", [PAIR, list(PAIR)], ids=["array", "list"])
+@pytest.mark.parametrize("noise_var", [[1.0, 2.0], (1.0, 2.0), np.array([1.0, 2.0])])
+def test_noise_that_may_go_by_sequence_or_by_channel_is_refused(y, noise_var, untrained):
+    model, prior = untrained(SENSOR, 2, "danse"), pdanse.Gaussian(PAIR, PAIR + 1)
+    walk = pdanse.systems.System(2, None, None)
+    calls = [
+        partial(pdanse.fit, KEY, SENSOR, y),
+        partial(pdanse.filter, KEY, model, y),
+        partial(pdanse.forecast, KEY, model, y, 1),
+        partial(pdanse.diagnose, SENSOR, y, None),
+        partial(pdanse.baselines.particle_filter, KEY, walk, SENSOR, y),
+        partial(pdanse.condition, KEY, prior, y, SENSOR),
+        partial(pdanse.losses.unsupervised, KEY, prior, y, SENSOR),
+        partial(pdanse.metrics.smnr_db, SENSOR, y),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"ambiguous.*\(2, 1, 1\) for sequences, or \(1, 2\)"):
+            call(noise_var=noise_var)
+
+
+def test_noise_that_may_go_by_sequence_or_by_step_is_refused():
+    with pytest.raises(ValueError, match="by sequence or by step"):
+        checked_rows(SENSOR, Row(np.zeros((5, 5, 2)), np.ones((5, 1)), None, None), min_ndim=2)
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+@pytest.mark.parametrize(
+    ("noise_var", "expected"),
+    [
+        ([[1, 2]], [[1, 2], [1, 2]]),
+        ([[[1]], [[2]]], [[1, 1], [2, 2]]),
+        ([1, 2], [[1, 2], [1, 2], [1, 2]]),
+        ([1, 2, 3], [[1, 1], [2, 2], [3, 3]]),
+    ],
+)
+def test_noise_for_a_list_is_read_the_only_way_that_fits(kind, noise_var, expected):
+    rows = split_rows([PAIR[0]] * len(expected), kind(noise_var), None, None)
+    for row, channels in zip(rows, expected, strict=True):
+        found = checked_rows(SENSOR, row, min_ndim=2).noise_var
+        assert_array_equal(np.broadcast_to(found, (5, 2)), [channels] * 5)
