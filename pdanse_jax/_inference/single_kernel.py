@@ -25,10 +25,10 @@ _SUPPORTED = frozenset(
     abs acos add and argmin asin atan atan2 bitcast_convert_type broadcast_in_dim clamp concatenate
     cond convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice eq erf
     erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max
-    min mul ne neg nextafter not or pad polynomial pow random_bits random_fold_in random_wrap
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while
+    min mul ne neg nextafter not or pad polynomial pow random_bits random_fold_in random_unwrap
+    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 _refused: set[Hashable] = set()
