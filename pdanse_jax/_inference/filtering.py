@@ -1,6 +1,7 @@
 """Run a trained model over whole sequences: filter, forecast or smooth."""
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import jax
@@ -131,9 +132,8 @@ def _scan(
         )
     state = None if start is None else start[:2]
     devices = sharding.filter_mesh(mesh, int(np.prod(batch)), (key, model, rows, state))
-    return scanning.scan(
-        key, model, rows, state, task=task, mesh=devices, on_cpu=sharding.is_cpu(mesh)
-    )
+    scan = partial(scanning.scan, task=task, mesh=devices, on_cpu=sharding.is_cpu(mesh))
+    return sharding.call_on(devices, scan, key, model, rows, state)
 
 
 def _run(key: Array, model: Model, rows: Row, task: Task, initial: Any, mesh: Mesh | None) -> Any:

@@ -7,9 +7,7 @@ from jax import Array
 
 from .._arrays import arguments, axes
 from .._core.gaussian import Estimate
-from .._core.measurement import check_positive
 from .._core.model import Model
-from .._core.reals import numbers
 from .._core.row import Row
 from . import engines, single_kernel
 from .carry import Carry, check_carry, packed, unpacked
@@ -36,12 +34,9 @@ def step(
     """
     check_carry(model, carry)
     row = Row(y, noise_var, inputs, context, dt)
-    if type(y) is not np.ndarray or any(part is not None for part in row[1:]):
-        row = Row(*(_as_array(name, part) for name, part in zip(Row._fields, row, strict=True)))
-        if noise_var is not None and arguments.is_concrete(row.y) and np.isfinite(row.y).all():
-            check_positive(row.noise_var)
-        if dt is not None and arguments.is_concrete(row.dt):
-            arguments.checked_dt(row.dt, ())
+    plain = type(y) is np.ndarray and y.dtype in (np.float32, np.float64)
+    if not plain or any(part is not None for part in row[1:]):
+        row = arguments.single_row(row)
     state, estimate = single_kernel.call(
         pure_step, (num_particles, velocity), key, model, carry[:2], row
     )
@@ -64,7 +59,3 @@ def pure_step(
     memory, estimate = engines.advance(model, unpacked(model, flat[:, None]), row, draws, velocity)
     estimate = axes.batch_first(axes.with_full_covariances(estimate), ())
     return (packed(memory)[:, 0], time + 1), estimate
-
-
-def _as_array(name: str, values: Any) -> Any:
-    return None if values is None else numbers(name, values)

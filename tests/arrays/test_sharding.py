@@ -81,6 +81,10 @@ def check(function, key, y, **options):
 
 check(jax.jit(pdanse.filter), jax.random.PRNGKey(0), jax.device_put(y, second))
 check(jax.jit(pdanse.filter), key, split)
+check(pdanse.filter, key, jax.device_put(y, second), mesh=explicit)
+check(pdanse.filter, key, split, mesh=explicit)
+with jax.set_mesh(explicit):
+    check(pdanse.filter, key, y, mesh=explicit)
 """
 
 
