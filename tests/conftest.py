@@ -30,7 +30,7 @@ def untrained():
     """Builds a small model with random weights, which spares the compiling of a training step."""
 
     def build(sensor, channels, method="default", *, inputs=0, context=None, **changes):
-        sizes = {"hidden_size": 8, "head_size": 8, "steps": 10}
+        sizes = {"hidden_size": 8, "head_size": 8, "steps": 10, "motion": False}
         size, method = sensor.state_dim, pdanse.Method.named(method, **sizes | changes)
         scaling = Scaling(
             y_centre=np.linspace(-1, 1, channels),

@@ -11,38 +11,42 @@ from .measurement import Sensor
 from .method import Method
 
 Params = dict[str, Any]  # nested dictionaries of arrays
+Stored = Any  # a NumPy array while training, and a JAX array or tracer afterwards
+# Of a slow error's variance. With no white noise at all, a filter would take the smoothness of a
+# sensor's errors for precise news of the velocity.
+_LEAST_WHITE = 0.2
 
 
 class Units(NamedTuple):
     """What the motion model takes from the training data, besides what it learns."""
 
-    time_step: Array  # (): the usual one
-    noise_std: Array  # (n,): as stated
-    parameter_step: Array  # (p,): changes to h's parameters that move y by about its noise
-    velocity_scale: Array  # (m,), in standard units like the next two
-    drift_scale: Array  # (2m,): of the network's corrections to the rates
-    resolution: Array  # (m,): a usual posterior variance
-    reach: Array  # (2m + k + 1,): how far z, the inputs and the time step went
-    num_steps: Array  # (): how many were measured
-    error_factor: Array  # (m,): on the reported deviations, from labels
-    error_floor: Array  # (m,): added to the reported variances, from labels
-    network_gain: Array  # ()
+    time_step: Stored  # (): the usual one
+    noise_std: Stored  # (n,): as stated
+    parameter_step: Stored  # (p,): changes to h's parameters that move y by about its noise
+    velocity_scale: Stored  # (m,), in standard units like the next two
+    drift_scale: Stored  # (2m,): of the network's corrections to the rates
+    resolution: Stored  # (m,): a usual posterior variance
+    reach: Stored  # (2m + k + 1,): how far z, the inputs and the time step went
+    num_steps: Stored  # (): how many were measured
+    error_factor: Stored  # (m,): on the reported deviations, from labels
+    error_floor: Stored  # (m,): added to the reported variances, from labels
+    network_gain: Stored  # ()
 
 
 class Scaling(NamedTuple):
-    """What the training data says about units and ranges. While training, in NumPy arrays."""
+    """What the training data says about units and ranges."""
 
-    y_centre: Array  # (n,)
-    y_scale: Array  # (n,)
-    y_limit: Array  # (n,): a measurement further than this from the centre is absurd
-    state_centre: Array  # (m,)
-    state_scale: Array  # (m,)
-    state_obscurity: Array  # (m,): 1 where neither labels nor measurements say much, else 0
-    state_clarity: Array  # (m,): 1 where there are no labels but measurements say it all, else 0
-    input_centre: Array  # (k,)
-    input_scale: Array  # (k,)
-    longest_gap: Array  # (): the network has not learned to predict further ahead than this
-    context: Array | None = None  # one step's, with which h can be called
+    y_centre: Stored  # (n,)
+    y_scale: Stored  # (n,)
+    y_limit: Stored  # (n,): a measurement further than this from the centre is absurd
+    state_centre: Stored  # (m,)
+    state_scale: Stored  # (m,)
+    state_obscurity: Stored  # (m,): 1 where neither labels nor measurements say much, else 0
+    state_clarity: Stored  # (m,): 1 where there are no labels but measurements say it all, else 0
+    input_centre: Stored  # (k,)
+    input_scale: Stored  # (k,)
+    longest_gap: Stored  # (): the network has not learned to predict further ahead than this
+    context: Stored | None = None  # one step's, with which h can be called
     units: Units | None = None  # with a motion model
 
 
@@ -94,14 +98,17 @@ class Model:
     @property
     def noise(self) -> Noise | None:
         """What was learned of the sensor's error; None without a motion model."""
-        if self.scaling.units is None:
-            return None
+        return None if self.scaling.units is None else self.learned_noise()
+
+    def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
         slow, time = jnp.zeros_like(std), jnp.zeros((), std.dtype)
         if self.design.slow:
             slow = jnp.exp(params["slow"] + params["slow_each"]) * std**2
             time = jnp.exp(params["time"][0]) * self.units.time_step
         white = jnp.exp(params["white"] + params["white_each"]) * std**2
+        if "white" in self.design.learned:
+            white = white + _LEAST_WHITE * slow
         return Noise(white, slow, time, params["offset"] * std)
 
     @property

@@ -1,7 +1,9 @@
 """The measurement errors that a filter expects, against which its innovations are judged."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -37,7 +39,19 @@ class ExpectedNoise(NamedTuple):
 def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
     """The sensor that a filter used, and what else it believes about the errors."""
     if isinstance(source, Model):
-        return source.sensor, ExpectedNoise()
+        return _learned(source) if source.method.motion else (source.sensor, ExpectedNoise())
     if isinstance(source, Sensor):
         return source, ExpectedNoise()
     raise TypeError(f"diagnose takes a Model or a Sensor first, not {type(source).__name__}")
+
+
+def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
+    sensor, units = model.sensor, jax.device_get(model.units)
+    white, slow, time, offset = (np.asarray(part, float) for part in model.learned_noise())
+    factor = white / units.noise_std**2
+    if sensor.noise_cov is not None:
+        sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))
+    elif sensor.noise_var is not None:
+        sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
+    correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
+    return sensor, ExpectedNoise(factor, offset, slow, correlation)

@@ -36,7 +36,7 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
     """
     check_model(model)
     if initial is None:
-        return Carry(*_start(model, None), signature(model))
+        return Carry._make((*_start(model, None), signature(model)))
     require_motion(model, "a known initial state")
     initial = _checked_initial(model, initial)
     start, leading = _start, initial.mean.shape[:-1]
@@ -44,7 +44,7 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
         start = jax.vmap(start, (None, 0))
     mark = signature(model)
     mark = (np if isinstance(mark, np.ndarray) else jnp).broadcast_to(mark, leading)
-    return Carry(*start(model, initial), mark)
+    return Carry._make((*start(model, initial), mark))
 
 
 def check_model(model: Model) -> None:
@@ -91,8 +91,8 @@ def unpacked(model: Model, flat: Array) -> Memory:
     if flat.shape[:-1] != (ends[-1],):
         raise ValueError("this carry is from another model; start with init(model)")
     parts = zip(jnp.split(flat, ends[:-1]), leaves, strict=True)
-    return structure.unflatten(
-        [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+    return jax.tree.unflatten(
+        structure, [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
     )
 
 

@@ -70,4 +70,5 @@ def _extended(model: Model, dt: Any, leading: tuple[int, ...], horizon: int) -> 
     if np.shape(dt) in ((), longer):
         return arguments.checked_dt(dt, longer)
     usual = jnp.full((*leading[:-1], horizon), model.units.time_step)
-    return jnp.concatenate([arguments.checked_dt(dt, leading), usual], axis=-1)
+    given: Any = arguments.checked_dt(dt, leading)
+    return jnp.concatenate([given, usual], axis=-1)

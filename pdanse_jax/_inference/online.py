@@ -40,7 +40,7 @@ def step(
     state, estimate = single_kernel.call(
         pure_step, (num_particles, velocity), key, model, carry[:2], row
     )
-    return Carry(*state, carry.signature), estimate
+    return Carry(state[0], state[1], carry.signature), estimate
 
 
 def pure_step(

@@ -69,4 +69,4 @@ def score(model: Model, memory: Memory, log_likelihood: Array, state: Array | No
 
 def penalty(model: Model) -> Array:
     """-log of the prior on the noise, per measured step."""
-    return noise.penalty(model.params["noise"]) / model.units.num_steps
+    return noise.penalty(model.params["noise"], model.units.num_steps)

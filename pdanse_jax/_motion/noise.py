@@ -12,7 +12,10 @@ from .._core.model import Model
 from .belief import SlowErrors
 
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
-_COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.2, 1.0, 30.0
+_COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1.0, 30.0
+# An offset is weakly told from the state, so it would soak up any error of the model. Against its
+# prior, the data counts as no more steps than this.
+_OFFSET_EVIDENCE = 300
 
 
 def initial_params(model: Model) -> dict[str, Array]:
@@ -27,8 +30,7 @@ def initial_params(model: Model) -> dict[str, Array]:
 
 def white_factor(model: Model) -> Array:
     """(n,): the white noise's variance over the stated one."""
-    params = model.params["noise"]
-    return jnp.exp(params["white"] + params["white_each"])
+    return model.learned_noise().white_var / model.units.noise_std**2
 
 
 def offset(model: Model) -> Array:
@@ -36,8 +38,7 @@ def offset(model: Model) -> Array:
 
 
 def slow_variance(model: Model) -> Array:
-    params = model.params["noise"]
-    return jnp.exp(params["slow"] + params["slow_each"]) * model.units.noise_std**2
+    return model.learned_noise().slow_var
 
 
 def sensor(model: Model) -> Sensor:
@@ -59,7 +60,7 @@ def folded(model: Model) -> Model:
     if design.learned_noise:  # the white noise is to replace the stated one
         factor = white_factor(model)
         learned = replace(learned, noise_var=factor * model.units.noise_std**2)
-        params |= {"white": 0 * params["white"], "white_each": 0 * factor}
+        params["white_each"] = params["white_each"] - jnp.log(factor)
         params["offset"] = params["offset"] / jnp.sqrt(factor)
         if design.slow:
             params["slow_each"] = params["slow_each"] - jnp.log(factor)
@@ -97,14 +98,16 @@ def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:
     return {k: v if is_free(k) else jax.lax.stop_gradient(v) for k, v in params.items()}
 
 
-def penalty(params: dict[str, Array]) -> Array:
-    """-log of the prior: the stated sensor is the starting belief, and channels are alike."""
+def penalty(params: dict[str, Array], num_steps: Array) -> Array:
+    """-log of the prior, per step: the stated sensor is the starting belief, and channels are alike."""
     spreads = {
         "white": _COMMON_SPREAD,
         "white_each": _CHANNEL_SPREAD,
         "slow_each": _CHANNEL_SPREAD,
-        "offset": _OFFSET_SPREAD,
         "parameters": _PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
-    return jnp.sum(jnp.stack(terms))
+    offsets = jnp.sum((params["offset"] / _OFFSET_SPREAD) ** 2) / 2
+    return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(
+        num_steps, _OFFSET_EVIDENCE
+    )

@@ -50,7 +50,7 @@ class Reading(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The residual at a state that is δ standard units from `origin` is about residual - slope δ."""
+    """δ standard units from `origin`, the residual is about residual - slope δ."""
 
     origin: Array  # (m, B)
     residual: Array  # (n, B)

@@ -103,7 +103,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         bool(header.get("slow")),
         bool(header.get("network")),
     )
-    scaling = Scaling(*(arrays[f"scaling/{name}"] for name in Scaling._fields[:-2]))
+    scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
     if method.motion:
         units = Units(*(arrays[f"scaling/units/{name}"] for name in Units._fields))

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._core import linalg
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Params, Units
 from .._motion import loss, recursion
 from . import tracks
+from .compiling import jit_small_matrices
 from .objective import Batch
 from .windows import Recordings, Windows
 
@@ -35,7 +35,9 @@ def prepare(
     """
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
-    estimate = tracks.filter_steps(key, model, data, np.ones(len(data.rows.y), bool))
+    estimate = tracks.filter_steps(
+        key, _without_particles(model), data, np.ones(len(data.rows.y), bool)
+    )
     if parts is None:
         parts = ("white", *_evident_parts(model, data, estimate))
     learned = tuple(part for part in NOISE_PARTS if part in parts)
@@ -44,7 +46,7 @@ def prepare(
         model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
     model = replace(model, design=model.design._replace(learned=learned, slow="slow" in learned))
 
-    mean, variance = estimate.mean, np.einsum("tii->ti", estimate.cov)
+    mean, variance = np.asarray(estimate.mean), np.einsum("tii->ti", estimate.cov)
     resolution = np.median(variance, 0) / model.scaling.state_scale**2
     model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
     if data.states is not None:
@@ -58,7 +60,7 @@ def prepare(
 def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> Windows:
     """As many as settle a few parameters. Labelled ones come first, up to half of them."""
     size = model.sensor.state_dim
-    count = 32 if size <= linalg.UNROLL_LIMIT else int(np.clip(160 // size, 2, 16))
+    count = int(np.clip(min(160 // size, 400 // len(model.scaling.y_scale)), 4, 32))
     order = rng.permutation(len(pool.start))
     first = order[pool.labelled[order]][: count // 2]
     return pool.take(np.concatenate([first, order[~np.isin(order, first)]])[:count])
@@ -70,11 +72,13 @@ def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
     Resilient backpropagation follows the gradient's signs with a step size for each parameter,
     so a variance can fall by many powers of ten in a few iterations.
     """
-    values, unravel = ravel_pytree(model.params)
-    values, pace = np.asarray(values), np.asarray(ravel_pytree(_first_steps(model.params))[0])
+    flat, unravel = ravel_pytree(model.params)
+    values, pace = np.asarray(flat), np.asarray(ravel_pytree(_first_steps(model.params))[0])
+    lined = _without_particles(model)
+    evaluate = jit_small_matrices(_evaluate)
     previous, best, losses = np.zeros_like(values), None, []
     for iteration in range(_ITERATIONS):
-        value, gradient, sizes = jax.device_get(_evaluate(key, model, values, batch))
+        value, gradient, sizes = jax.device_get(evaluate(key, lined, values, batch))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             if best is None:
                 raise FloatingPointError(
@@ -93,10 +97,11 @@ def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
         previous = np.where(agreement < 0, 0, np.sign(gradient))
         values = np.clip(values - pace * previous, -16, 1e3).astype(values.dtype)
     assert best is not None
-    return _with_found_units(model.with_params(unravel(best[1])), batch, *best[2]), float(best[0])
+    return _with_found_units(
+        model.with_params(unravel(jnp.asarray(best[1]))), batch, *best[2]
+    ), float(best[0])
 
 
-@jax.jit
 def _evaluate(key: Array, model: Model, values: Array, batch: Batch) -> tuple[Array, Array, Any]:
     unravel, size = ravel_pytree(model.params)[1], model.sensor.state_dim
     assert model.method.num_particles is not None
@@ -115,6 +120,13 @@ def _evaluate(key: Array, model: Model, values: Array, batch: Batch) -> tuple[Ar
 
     (value, sizes), gradient = jax.value_and_grad(objective, has_aux=True)(values)
     return value, gradient, sizes
+
+
+def _without_particles(model: Model) -> Model:
+    """The Kalman update alone is near enough to fit a few parameters, and faster."""
+    return replace(
+        model, design=model.design._replace(method=replace(model.method, update="linear"))
+    )
 
 
 def _first_steps(params: Params) -> Params:

@@ -21,7 +21,17 @@ from .._diagnostics.report import FilterWarning, diagnose
 from .._motion import noise
 from .._recurrent.prediction import initial_params
 from .._storage import probes, tensor_file
-from . import checkpoints, classical, collection, loop, scaling, schedule, stages, windows
+from . import (
+    checkpoints,
+    classical,
+    collection,
+    inheritance,
+    loop,
+    scaling,
+    schedule,
+    stages,
+    windows,
+)
 from .objective import Batch, with_learned_noise
 from .steps import default_optimizer
 
@@ -65,13 +75,19 @@ def fit(
         sensor: how the state is measured.
         y: (T, n), (N, T, n) or a list of (T_i, n). NaN means missing.
         states: shaped like `y` with m columns, and NaN wherever the state is unknown.
-        method: "default", "paper", "paper-literal", "danse", or a `Method`.
+        method: "default", "kalman", "paper", "paper-literal", "danse", or a `Method`.
         steps, batch_size: replace the method's own.
         noise_var: broadcast against `y`, in place of the sensor's noise.
-        inputs: (..., T, k), known when the state at each step is predicted: controls, odometry,
-            the time since the last step.
+        inputs: (..., T, k), known when the state at each step is predicted: controls, odometry.
         context: (..., T, ...), passed to `h(state, context_t)`.
-        learn_noise: also learn one noise variance per channel, into `model.sensor.noise_var`.
+        dt: (..., T), the time since the previous step. A sequence's first is not used.
+        learn_noise: by default a motion model learns the white noise's size, and slow errors and
+            offsets where the data shows them; see `model.noise`. False holds the noise as stated,
+            and any of "white", "slow" and "offset" name the only parts to learn. With True or
+            "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
+        smoother: make sure that the model can `smooth`. Every motion model can, by a backward
+            pass through what it has learned, so this costs nothing.
+        start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
         optimizer: any Optax optimiser, in place of the method's.
@@ -83,7 +99,10 @@ def fit(
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     version = checkpoints.stored_version(checkpoint)
-    method = _chosen_method(method, start, version, steps=steps, batch_size=batch_size)
+    if start is not None:
+        method = inheritance.method_for(start, method, sensor)
+        state_range = inheritance.state_range(start)
+    method = _chosen_method(method, version, steps=steps, batch_size=batch_size)
     parts = _noise_parts(learn_noise, method, sensor, noise_var is not None)
     learn_size = (
         parts is not None and "white" in parts and noise_var is None and sensor.noise_cov is None
@@ -109,6 +128,8 @@ def fit(
     data = collection.with_variances(sensor, data)
     data, y_limit = _without_absurd_values(data)
     model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_size)
+    if start is not None:
+        model = inheritance.in_units_of(start, model)
     _warn_of_settings(model)
     if method.fresh_noise and not learn_size:
         data = data._replace(clean=scaling.noise_free(sensor, data))
@@ -171,11 +192,9 @@ def fit(
     return FitResult(model, trained.history, trained.interrupted)
 
 
-def _chosen_method(
-    method: str | Method | None, start: Model | None, version: int, **changes: Any
-) -> Method:
+def _chosen_method(method: str | Method, version: int, **changes: Any) -> Method:
     if not isinstance(method, Method):
-        method = Method.named("default" if method is None else method)
+        method = Method.named(method)
     if version == 1 and method.motion is None and method.network:
         changes["motion"] = False  # what "default" meant when that checkpoint was written
     method = replace(method, **{k: value for k, value in changes.items() if value is not None})
@@ -273,10 +292,9 @@ def _warn_of_trouble(model: Model, trained: loop.Trained, *, labelled: bool) -> 
     estimate, rows = jax.tree.map(
         lambda part: np.moveaxis(np.asarray(part), -1, 0), (estimate, validation.rows)
     )
-    sensor = model.sensor
     messages = list(
         diagnose(
-            sensor,
+            model,
             rows.y,
             estimate,
             noise_var=rows.noise_var,

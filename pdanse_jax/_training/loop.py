@@ -18,6 +18,7 @@ from .._core.model import Model
 from .._storage import tensor_file
 from . import checkpoints, schedule, steps
 from .checkpoints import Run
+from .compiling import jit_small_matrices
 from .objective import Batch
 from .validation import Validation, validate
 
@@ -74,7 +75,9 @@ def train(
     run = Run(state, state.params, [])
     if checkpoint and identity and os.path.exists(checkpoint):
         run, model = checkpoints.resume(checkpoint, run, model, identity)
-    dispatch = steps.make_dispatch(optimizer, mesh)
+    dispatch = steps.make_dispatch(
+        optimizer, mesh, jit_small_matrices if method.motion else jax.jit
+    )
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh
     )

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core.model import Model
 from .._motion import recursion
-from . import calibration, classical
+from . import calibration, classical, inheritance
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -40,7 +40,9 @@ def fit(
     if plain.method.network and (enough or plain.method.steps is not None):
         model = _with_network(key, plain)
         before = validate(key, model, held_out)
-        result = train(model if start is None else _inheriting(model, start), data)
+        if start is not None and start.design.network:
+            model = inheritance.with_motion_of(start, model)
+        result = train(model, data)
         gain = supported_gain(before, result.validation, held_out)
         if gain > 0:
             result = result._replace(model=result.model.with_units(network_gain=gain))
@@ -62,7 +64,3 @@ def _with_network(key: Array, plain: Model) -> Model:
     model = replace(plain, design=plain.design._replace(network=True))
     network = jax.jit(recursion.initial_params)(key, model)["network"]
     return model.with_params(plain.params | {"network": network})
-
-
-def _inheriting(model: Model, start: Model) -> Model:
-    return model

@@ -62,7 +62,9 @@ def initial_state(params: Any, optimizer: optax.GradientTransformation) -> Train
     return TrainState(params, params, optimizer.init(params), zero, zero, zero)
 
 
-def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callable[..., Any]:
+def make_dispatch(
+    optimizer: optax.GradientTransformation, mesh: Mesh, jit: Callable[..., Any] = jax.jit
+) -> Callable[..., Any]:
     """A function that takes `count` steps on `batches` (windows, pieces, T, ..., B).
 
     Each piece of a window is one optimiser step, and the filter's memory runs on to the next.
@@ -130,7 +132,6 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
         )
         return end, loss_sum / (count - (end.skipped - state.skipped))
 
-    @jax.jit
     def dispatch(
         state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
     ) -> Any:
@@ -139,7 +140,7 @@ def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Callab
         run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
         return run(state, model, batches, key_data, count)
 
-    return dispatch
+    return jit(dispatch)
 
 
 def _loss(

@@ -1,6 +1,6 @@
 """Score a model on held-out windows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from .._arrays import axes
 from .._core.gaussian import Estimate
 from .._core.model import Model
+from .._core.row import Row
 from .._inference.engines import Memory, engine
 from .._motion import loss as motion_loss
 from . import objective
@@ -30,7 +31,7 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
     assert model.method.filter_particles is not None
     draws = run.draws_at(key, jnp.arange(len(batch.weight)), model, model.method.filter_particles)
 
-    def step(memory: Memory, data: tuple) -> tuple[Memory, tuple[Estimate, Array | None]]:
+    def step(memory: Memory, data: tuple[Row, Array, Any]) -> tuple[Memory, Any]:
         row, draw, state = data
         memory, estimate = run.advance(model, memory, row, draw)
         if not model.method.motion:
