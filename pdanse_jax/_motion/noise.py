@@ -99,7 +99,7 @@ def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:
 
 
 def penalty(params: dict[str, Array], num_steps: Array) -> Array:
-    """-log of the prior, per step: the stated sensor is the starting belief, and channels are alike."""
+    """-log of the prior, per step: the sensor is about as stated, and its channels are alike."""
     spreads = {
         "white": _COMMON_SPREAD,
         "white_each": _CHANNEL_SPREAD,

@@ -208,7 +208,9 @@ def _weighed(
             change = jnp.zeros_like(solution.log_evidence)
         else:
             straight = linalg.total(solution.residual**2 / solution.noise + inflated, 0)
-            change = (straight - reading.misfit(solution.residual[None])[0]) / 2
+            rough = reading._replace(noise=reading.noise + hold(line.roughness))
+            wider = linalg.total(jnp.log(rough.noise / reading.noise), 0)
+            change = (straight - wider - rough.misfit(solution.residual[None])[0]) / 2
         return solution.mean, solution.factor, jnp.full_like(change, jnp.inf), change
 
     scale, count = reading.scale[:, None], len(draws)

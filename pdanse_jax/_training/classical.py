@@ -172,6 +172,8 @@ def _with_found_units(
     params = jax.tree.map(np.array, model.params)
     params["start"]["width"][size:] += np.log(model.units.velocity_scale / speed)
     params["label_error"] += np.log(model.units.resolution / variance[:size]) / 2
+    # Too little to matter beside the other noise, but within the network's power to raise.
+    params["motion"]["state"] = np.log(np.maximum(walk, shove / 20))
     drift = np.hypot(speed, walk)
     return model.with_params(params).with_units(
         velocity_scale=speed,
