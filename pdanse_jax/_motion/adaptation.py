@@ -16,9 +16,13 @@ _BANDWIDTH = 0.02  # radians per step, for each unit of the sum beyond that
 _WIDEST = 2.0
 
 
-def extra_noise(lag: Lag) -> Array:
-    """What to add to σᵥ². With measurement variance r, it gives a bandwidth of (σᵥ² / r)^¼."""
-    return (_BANDWIDTH * jnp.maximum(lag.excess - _CHANCE, 0)) ** 4 / lag.information
+def livelier(lag: Lag) -> tuple[Array, Array]:
+    """What to add to σᵥ², and a factor on the damping.
+
+    With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼.
+    """
+    beyond = jnp.maximum(lag.excess - _CHANCE, 0)
+    return (_BANDWIDTH * beyond) ** 4 / lag.information, 1 / (1 + beyond)
 
 
 def watch(lag: Lag, correction: Array, information: Array, informed: Array) -> Lag:

@@ -35,7 +35,7 @@ class Memory(NamedTuple):
     hidden: tuple[Array, ...]  # the network's; empty without one
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag
-    doubt: Array  # (B,): a fading count of surprises
+    doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused
     unmeasured: Array  # (B,): 1 if the last step had no measurement
     started: Array  # (B,): 0 while the belief is that of the first step, before its measurement
 

@@ -21,11 +21,16 @@ def initial_params(size: int) -> dict[str, Array]:
 
 
 def predict(
-    model: Model, belief: Belief, dt: Array, correction: Correction | None, extra: Array | None
+    model: Model,
+    belief: Belief,
+    dt: Array,
+    correction: Correction | None,
+    livelier: tuple[Array, Array] | None,
 ) -> Prediction:
-    """`extra` (m, B) is added to σᵥ²."""
+    """`livelier` is an addition to σᵥ² and a factor on λ, each (m, B)."""
     size, params, dt = model.sensor.state_dim, model.params["motion"], dt[None]
-    decay = jnp.exp(params["damping"])[:, None] * dt
+    extra, easing = livelier or (0.0, 1.0)
+    decay = jnp.exp(params["damping"])[:, None] * easing * dt
     kept, travel = jnp.exp(-decay), dt * _mean_decay(decay)
     log_noise = jnp.concatenate([params["state"], params["velocity"]])[:, None]
 
@@ -44,7 +49,7 @@ def predict(
         log_noise = log_noise + correction.log_noise
 
     walk, shove = jnp.split(jnp.exp(2 * log_noise), 2)
-    shove = shove if extra is None else shove + extra
+    shove = shove + extra
     state = belief.mean[:size] + model.scaling.state_scale[:, None] * step
     return Prediction(
         jnp.concatenate([wrap(state, model.sensor.state_angles, axis=0), velocity]),

@@ -20,6 +20,7 @@ from .update import Guess, Outcome, update
 
 _DOUBT_MEMORY = 0.7
 _LOST = 2.0  # three surprises in a row, or most of the last few
+_RESPITE = 20.0  # steps
 _WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
 
 
@@ -128,6 +129,9 @@ def take_step(
     degrees = seen.sum(0).astype(before.dtype)
     surprised = outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9
     doubt = _DOUBT_MEMORY * jnp.where(searched, 0, memory.doubt) + surprised
+    doubt = jnp.where(memory.doubt < 0, jnp.minimum(memory.doubt + 1, 0), doubt)
+    if fix is not None:  # a search that finds nothing better means that some channels are at fault
+        doubt = jnp.where((memory.doubt > _LOST) & (fix.widening == 1), -_RESPITE, doubt)
     informed = (before - after > 1e-4 * before) & ~searched[None]
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
@@ -175,7 +179,7 @@ def predict(
     if model.design.network:
         stated = jnp.where(memory.started > 0, row.dt, 1)
         corrected = correction.correct(model, memory, row.inputs, stated)
-    extra = adaptation.extra_noise(memory.lag) if adapt else None
+    extra = adaptation.livelier(memory.lag) if adapt else None
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction
 

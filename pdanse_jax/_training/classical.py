@@ -49,12 +49,16 @@ def prepare(
     mean, variance = np.asarray(estimate.mean), np.einsum("tii->ti", estimate.cov)
     resolution = np.median(variance, 0) / model.scaling.state_scale**2
     model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
+    model = model.with_units(velocity_scale=_rough_speed(model, data, mean))
     if data.states is not None:
         mean = np.where(np.isfinite(data.states), data.states, mean)
     track = np.hstack([mean, np.minimum(4 * variance, model.scaling.state_scale**2)])
     if len(data.lengths) >= _MANY_RECORDINGS:
         track[np.cumsum(data.lengths) - data.lengths] = np.nan
-    return model.with_params(recursion.initial_params(key, model)), data._replace(track=track)
+    params = recursion.initial_params(key, model)
+    noise = jnp.log(model.units.velocity_scale / 4)
+    params["motion"] |= {"state": noise, "velocity": noise}
+    return model.with_params(params), data._replace(track=track)
 
 
 def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> Windows:
@@ -193,6 +197,17 @@ def with_reach(model: Model, data: Recordings) -> Model:
     reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (2.5, 6, 4), strict=False)]
     longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
     return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
+
+
+def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:
+    """Per usual step, in standard units. It is taken over a few steps, to see past the noise."""
+    lag = int(min(5, data.lengths.max() - 1))
+    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    if lag == 0:
+        raise ValueError("every sequence has a single step, so there is no motion to learn")
+    moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
+    moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
+    return np.clip(np.quantile(moves, 0.75, 0) / lag / model.scaling.state_scale, 1e-6, 1)
 
 
 def _residuals(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:

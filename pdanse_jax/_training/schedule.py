@@ -17,7 +17,7 @@ def step_count(model: Model, num_windows: int, length: int) -> int:
         return _PAPER_EPOCHS * -(-num_windows // method.batch_size)
     per_pass = num_windows * length / (method.batch_size * min(method.truncation or length, length))
     if method.motion:
-        return int(round(np.clip(_MOST_PASSES / 2 * per_pass, 600, 1600), -2))
+        return int(round(np.clip(_MOST_PASSES / 2 * per_pass, 600, 2400), -2))
     if method.truncation is None:  # a step over whole windows does the work of several
         return 1200 if size <= UNROLL_LIMIT else 3000
     # Cheaper steps buy more of them, unless the data would be seen too many times over.

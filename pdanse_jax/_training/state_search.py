@@ -18,6 +18,8 @@ from .deconvolution import deconvolve
 
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
+_PILOTS = 16
+_POOR = 5.0  # chi-squared per channel
 _SCALES = np.logspace(-6, 7, 27)
 _TIE = 4.0  # a difference in chi-squared that noise alone could make
 
@@ -44,6 +46,13 @@ def search_states(
         )
         good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
         low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
+    if np.median(misfit / likelihood.seen.sum(0)) > _POOR:
+        found = _from_every_scale(rng, sensor, rows, origin, likelihood)
+        if np.median(found[1]) < np.median(misfit) / 2:
+            states, misfit, matters = found
+            seen = np.asarray(likelihood.seen.sum(0))
+            good = (misfit / seen <= np.median(misfit / seen) + _TIE) & (seen >= np.median(seen))
+            low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
     if not matters.any() or np.median(misfit) > 1e29:
         raise ValueError(
             "found no state at which h is finite and responds to the state. "
@@ -67,8 +76,40 @@ def search_states(
     return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
 
+def _from_every_scale(
+    rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray, everything: Likelihood
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_descend` for an h so sharp that a start says nothing until it has been refined.
+
+    A few of the fullest measurements are solved from many starts at each scale. Their smallest
+    solutions are then the starts for `everything`.
+    """
+    seen, tries = np.isfinite(rows.y).sum(1), _MEASUREMENTS // _PILOTS
+    fullest = np.flatnonzero(seen >= np.quantile(seen[seen > 0], 0.7))
+    index = np.tile(fullest[np.linspace(0, len(fullest) - 1, _PILOTS).astype(int)], tries)
+    likelihood = _observed(sensor, rows, index)
+    states, misfits = [], []
+    for scale in _SCALES[::2]:
+        draws = rng.standard_normal((8, len(origin), _MEASUREMENTS))
+        found, misfit, _ = _descend(likelihood, _starting_points(likelihood, origin, scale, draws))
+        states.append(found.reshape(len(origin), tries, _PILOTS))
+        misfits.append(misfit.reshape(tries, _PILOTS))
+        if (np.concatenate(misfits).min(0) < _POOR * seen[index[:_PILOTS]]).mean() > 0.8:
+            break
+    found, misfit = np.concatenate(states, 1), np.concatenate(misfits)
+    size = np.linalg.norm(found - origin[:, None, None], axis=0)
+    smallest = np.where(misfit <= 1.2 * misfit.min(0) + _TIE, size, np.inf).argmin(0)
+    pilots = found[:, smallest, np.arange(_PILOTS)].T
+    fits = _misfit(everything, np.repeat(pilots[..., None], _MEASUREMENTS, -1))
+    return _descend(everything, pilots[np.argmin(np.asarray(fits), 0)].T)
+
+
 def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
     index = np.resize(rng.permutation(np.flatnonzero(np.isfinite(rows.y).any(1))), count)
+    return _observed(sensor, rows, index)
+
+
+def _observed(sensor: Sensor, rows: Row, index: np.ndarray) -> Likelihood:
     y, noise_var, _, context, _ = jax.tree.map(lambda a: np.moveaxis(a[index], 0, -1), rows)
     return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
 
