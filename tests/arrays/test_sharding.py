@@ -29,7 +29,7 @@ mesh = jax.sharding.Mesh(np.array(jax.devices()), ("any",))
 # Neither the batch of 7 nor the 11 sequences divide among the devices.
 key, y = jax.random.key(0), np.random.default_rng(0).normal(size=(11, 12, 1)).cumsum(1)
 method = pdanse.Method(
-    hidden_size=4, head_size=4, steps=6, batch_size=7, truncation=6, recovery=False
+    motion=False, hidden_size=4, head_size=4, steps=6, batch_size=7, truncation=6, recovery=False
 )
 options = {"method": method, "state_range": (-3, 3), "optimizer": optax.sgd(1e-3), "mesh": mesh}
 model, history, _ = pdanse.fit(key, pdanse.sensors.cubic(1, 1.0), y, **options)
@@ -100,10 +100,12 @@ def test_training_and_filtering_lower_for_accelerators(untrained, method, monkey
     batches = objective.Batch(Row(y, None, None, None), y, y[..., 0, :], None)
     state = jax.eval_shape(partial(steps.initial_state, optimizer=optimizer), model.params)
     training = steps.make_dispatch(optimizer, sharding.batch_mesh(None, 1))
-    options = {"num_particles": 16, "horizon": 0, "mesh": None, "on_cpu": False}
+    options = {"task": scanning.Task(16), "mesh": None, "on_cpu": False}
     traced = SimpleNamespace(
         training=training.trace(state, model, batches, jax.random.key_data(key), 1),
-        filtering=scanning.scan.trace(key, model, Row(y[0, ..., 0], None, None, None), **options),
+        filtering=scanning.scan.trace(
+            key, model, Row(y[0, ..., 0], None, None, None), None, **options
+        ),
     )
     for platform in ("cuda", "tpu"):
         texts = [t.lower(lowering_platforms=(platform,)).as_text() for t in vars(traced).values()]

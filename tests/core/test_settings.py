@@ -16,7 +16,7 @@ import jax, numpy as np, pdanse_jax as pdanse
 states = 6e6 + np.sin(np.arange(4000) / 10)[:, None]
 y = states + 0.05 * np.random.default_rng(0).normal(size=states.shape)
 key, sensor = jax.random.key(0), pdanse.Sensor(lambda x: x, 1, 0.05**2)
-method = pdanse.Method(hidden_size=8, head_size=8, steps=300)
+method = pdanse.Method(motion=False, hidden_size=8, head_size=8, steps=300)
 pdanse.save("a.model", pdanse.fit(key, sensor, y, method=method, progress=False).model)
 mean = pdanse.filter(key, pdanse.load("a.model", sensor=sensor), y).mean
 print(mean.dtype, np.sqrt(np.mean((mean - states) ** 2)))

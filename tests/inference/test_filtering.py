@@ -160,7 +160,8 @@ def test_covariances_hold_over_a_million_steps(untrained):
         pdanse.Sensor(lambda x: x[0] + x[1] ** 3 / 10, 2, 1e-5), 1, filter_particles=8
     )
     y = np.sin(np.arange(1_000_000) / 50)[:, None]
-    cov = np.asarray(pdanse.filter(KEY, model, y).cov, float)
+    optimised = jax.jit(pdanse.filter, compiler_options={"xla_backend_optimization_level": 2})
+    cov = np.asarray(optimised(KEY, model, y).cov, float)
     assert np.isfinite(cov).all()
     assert_array_equal(cov, cov.mT)
     assert np.linalg.eigvalsh(cov).min() >= 0

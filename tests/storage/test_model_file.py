@@ -44,7 +44,7 @@ def test_another_sensor_is_refused(saved, sensor, cause):
         (lambda content: content[:-9], "damaged"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
         (lambda content: struct.pack("<Q", 2**60) + content[8:], "damaged"),
-        (lambda content: content.replace(b'"version":"1"', b'"version":"2"'), "upgrade"),
+        (lambda content: content.replace(b'"version":"2"', b'"version":"3"'), "upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused(saved, damage, cause):
@@ -55,9 +55,9 @@ def test_a_damaged_file_is_refused(saved, damage, cause):
 
 @pytest.mark.parametrize("field", ["hidden_size", "num_layers", "filter_particles"])
 def test_a_header_that_lies_about_its_size_is_refused(saved, field):
-    header, arrays = tensor_file.read(saved, "pdanse-jax model", 1)
+    header, arrays = tensor_file.read(saved, "pdanse-jax model", 2)
     header["method"][field] = 10**8
-    tensor_file.write(saved, "pdanse-jax model", 1, header, arrays)
+    tensor_file.write(saved, "pdanse-jax model", 2, header, arrays)
     with pytest.raises(ValueError, match="damaged"):
         pdanse.load(saved, sensor=SENSOR)
 

@@ -41,7 +41,7 @@ def kalman_means(y, inputs, base):
     return np.array(means)[:, None]
 
 
-def test_the_default_method_nears_the_kalman_filter_and_learns_the_noise():
+def test_a_network_alone_nears_the_kalman_filter_and_learns_the_noise():
     _, y, inputs, base = zip(*(driven(seed, 3000 + 500 * seed) for seed in range(3)), strict=True)
     result = pdanse.fit(
         KEY,
@@ -50,7 +50,7 @@ def test_the_default_method_nears_the_kalman_filter_and_learns_the_noise():
         inputs=list(inputs),
         context=list(base),
         learn_noise=True,
-        method=pdanse.Method(hidden_size=8, head_size=16),
+        method=pdanse.Method(motion=False, hidden_size=8, head_size=16),
         steps=800,
     )
     assert result.history.step[-1] == 800 and not result.history.skipped.any()
