@@ -18,7 +18,8 @@ from .._update.draws import lattice
 from .reading import Reading
 
 _DOF = 4.0
-_STARTS = 48
+_STARTS = 8
+_TRIES = 16  # points tried for each start
 _ITERATIONS = 16
 
 
@@ -55,12 +56,12 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
     """Levenberg-Marquardt for one sequence, with the starting points along the batch axis."""
     size, angles, scale = len(mean), model.sensor.state_angles, reading.scale[:, None]
     whitener = linalg.factorise(cov)[1]
-    starts = _starts(model, mean, jnp.sqrt(linalg.diagonal(cov)))
-    count = starts.shape[1]
+    count = _STARTS if size <= linalg.UNROLL_LIMIT else 2
     likelihood = reading.likelihood
     if (context := likelihood.context) is not None:
         likelihood = likelihood._replace(context=jnp.repeat(context, count, -1))
-    reading = reading._replace(likelihood=likelihood)
+    reading = Reading(likelihood, jnp.repeat(reading.noise, count, -1), reading.scale)
+    starts = _starts(model, reading, mean, jnp.sqrt(linalg.diagonal(cov)))
     axes = jnp.eye(size, dtype=mean.dtype)[:, :, None] * jnp.tile(scale, (1, count))[None]
 
     def evaluate(states: Array) -> tuple[Array, Array, Array, Array]:
@@ -108,11 +109,15 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
     return Fix(state, cov, jnp.where(widening > 3, 4 * widening, 1))
 
 
-def _starts(model: Model, mean: Array, deviation: Array) -> Array:
-    """(m, K): the prediction, points around it, and points across the state's usual range."""
-    size, scaling = len(mean), model.scaling
-    count = _STARTS if size <= linalg.UNROLL_LIMIT else 4
-    grid = jnp.asarray(4 * ((lattice(count, size).T + 0.5) % 1) - 2, mean.dtype)
-    grid = grid * scaling.state_scale[:, None]
-    near = (np.arange(count) % 4 == 0)[None]
-    return jnp.where(near, mean + 2 * deviation * grid, scaling.state_centre[:, None] + grid)
+def _starts(model: Model, reading: Reading, mean: Array, deviation: Array) -> Array:
+    """(m, K): the prediction, and the best few of many points around it and in the usual range."""
+    size, scaling, count = len(mean), model.scaling, reading.noise.shape[-1]
+    grid = 4 * ((lattice(_TRIES * count, size) + 0.5) % 1) - 2
+    grid = grid.reshape(count, _TRIES, size).transpose(1, 2, 0) * (np.arange(count) > 0)[None, None]
+    grid = jnp.asarray(grid, mean.dtype) * scaling.state_scale[None, :, None]
+    near = (np.arange(count) <= count // 4)[None, None]
+    points = jnp.where(
+        near, mean[None] + 2 * deviation[None] * grid, scaling.state_centre[None, :, None] + grid
+    )
+    best = jnp.argmin(reading.misfit(reading.residuals(points)), 0)
+    return jnp.where(jnp.arange(_TRIES)[:, None, None] == best[None, None], points, 0).sum(0)

@@ -21,7 +21,8 @@ from .windows import Recordings, Windows
 
 NOISE_PARTS = ("white", "slow", "offset")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
-_ITERATIONS = 60
+_STEPS, _LONGEST = 6400, 800
+_ITERATIONS = 50
 _SETTLED = 2e-4  # nats per step, over ten iterations
 _RESIDUAL_STEPS = 20_000
 
@@ -61,13 +62,19 @@ def prepare(
     return model.with_params(params), data._replace(track=track)
 
 
-def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> Windows:
-    """As many as settle a few parameters. Labelled ones come first, up to half of them."""
-    size = model.sensor.state_dim
-    count = int(np.clip(min(160 // size, 400 // len(model.scaling.y_scale)), 4, 32))
-    order = rng.permutation(len(pool.start))
+def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> tuple[Windows, int]:
+    """As many as settle a few parameters, and their length. Up to half are labelled ones.
+
+    They are long, since within a short one any velocity looks constant.
+    """
+    cost = max(model.sensor.state_dim / 5, len(model.scaling.y_scale) / 16, 1)
+    budget = _STEPS / cost
+    length = int(min((pool.end - pool.lowest).max(), budget // 4, _LONGEST))
+    stride = max(length // model.method.window, 1)
+    pool = pool.take((pool.start - pool.lowest) // model.method.window % stride == 0)
+    count, order = int(min(budget // length, 32)), rng.permutation(len(pool.start))
     first = order[pool.labelled[order]][: count // 2]
-    return pool.take(np.concatenate([first, order[~np.isin(order, first)]])[:count])
+    return pool.take(np.concatenate([first, order[~np.isin(order, first)]])[:count]), length
 
 
 def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:

@@ -143,7 +143,7 @@ def fit(
             else batch._replace(rows=batch.rows._replace(noise_var=None))
         )
 
-    def gather(data: windows.Recordings, chosen: windows.Windows) -> Batch:
+    def gather(data: windows.Recordings, chosen: windows.Windows, length: int = length) -> Batch:
         return as_given(windows.gather(data, chosen, length))
 
     def train(model: Model, data: windows.Recordings) -> loop.Trained:

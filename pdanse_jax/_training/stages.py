@@ -26,13 +26,13 @@ def fit(
     data: Recordings,
     parts: Collection[str] | None,
     split: tuple[Windows, Windows],
-    gather: Callable[[Recordings, Windows], Batch],
+    gather: Callable[..., Batch],
     train: Callable[[Model, Recordings], Trained],
     start: Model | None,
 ) -> Trained:
     """`train` runs the optimiser on a model's network. `start` may have one to begin with."""
     model, data = classical.prepare(key, model, data, parts)
-    batch = gather(data, classical.choose_windows(rng, model, split[0]))
+    batch = gather(data, *classical.choose_windows(rng, model, split[0]))
     plain, train_loss = classical.fit(key, model, batch)
     plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
 
