@@ -48,6 +48,7 @@ class Plan(NamedTuple):
     scaling_base: Recording
     long_recording: Recording
     csv_rows: int
+    grid: tuple[int, int]  # the smaller grid's sites, and the steps
     scratch: Path = Path()
 
 
@@ -69,6 +70,7 @@ FULL = Plan(
     scaling_base=Recording(32, 500, seed=3),
     long_recording=Recording(1, 1_000_000, seed=4),
     csv_rows=1_000_000,
+    grid=(100, 1000),
 )
 
 _TINY = Recording(20, 25, seed=0)
@@ -87,4 +89,5 @@ QUICK = Plan(
     scaling_base=_TINY,
     long_recording=Recording(1, 1000, seed=4),
     csv_rows=5000,
+    grid=(10, 40),
 )

@@ -29,7 +29,7 @@ from . import (
     woods,
 )
 from .harness.store import RESULTS, Store
-from .report import recorded, simulated
+from .report import grids, recorded, simulated
 from .report.entries import Rows
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -54,6 +54,8 @@ TABLES: dict[str, Callable[[Store], Rows]] = {
     "targets": simulated.target_rows,
     "smoothing": simulated.smoothing,
     "motion": simulated.motion,
+    "grid-lorenz96": grids.lorenz96,
+    "grid-fields": grids.fields,
     "claims": simulated.claims,
     **{
         module.__name__.split(".")[-1]: partial(simulated.sweep, module.CELLS)

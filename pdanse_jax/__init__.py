@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, losses, metrics, plots, sensors, systems
     from ._core.gaussian import Estimate, Gaussian
+    from ._core.grid import Grid
     from ._core.measurement import Sensor
     from ._core.method import Method
     from ._core.model import Model
@@ -30,6 +31,7 @@ _HOMES = {
     "_inference.carry": ("init",),
     "_inference.online": ("step",),
     "_core.gaussian": ("Estimate", "Gaussian"),
+    "_core.grid": ("Grid",),
     "_core.method": ("Method",),
     "_core.model": ("Model",),
     "_storage.model_file": ("load", "save"),
@@ -43,6 +45,7 @@ __all__ = [
     "FilterWarning",
     "FitResult",
     "Gaussian",
+    "Grid",
     "Method",
     "Model",
     "Sensor",

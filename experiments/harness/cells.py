@@ -7,7 +7,7 @@ from pdanse_jax._core.method import Method
 
 # The methods that start from a fitted Kalman filter: they take time steps, and smooth.
 STAGED = ("default", "kalman")
-LEARNED = (*STAGED, "paper", "danse")
+LEARNED = (*STAGED, "grid", "paper", "danse")
 MODEL_DRIVEN = ("particle", "reference", "smoother", "enkf", "ekf")
 RECORDED = ("labyrinth", "uwb", "outdoor", "woods", "starry", "pendulum")
 
@@ -32,11 +32,12 @@ _QUICK_METHOD = {"steps": 4, "batch_size": 4, "hidden_size": 8, "head_size": 8, 
 class Cell:
     """
     Attributes:
-        data: "lorenz63", "lorenz96", "motion" or one of `RECORDED`.
+        data: "lorenz63", "lorenz96", "motion", "field" or one of `RECORDED`.
         filter: one of `LEARNED` or `MODEL_DRIVEN`.
         sensor, smnr_db, labelled_percent: for a simulated system.
         changes: (field, value) pairs that alter the named `Method`.
-        variant: a change to the data or to what the filter is told, or the name of a motion.
+        variant: a change to the data or to what the filter is told, or the name of a motion
+            or field.
         seed: of training and filtering.
         data_seed: of the simulation.
         quick: tiny sizes, which show that the code runs and measure nothing.
@@ -76,9 +77,8 @@ class Cell:
 
     @property
     def method(self) -> Method:
-        return Method.named(
-            self.filter, **dict(self.changes) | (_QUICK_METHOD if self.quick else {})
-        )
+        name = "default" if self.filter == "grid" else self.filter
+        return Method.named(name, **dict(self.changes) | (_QUICK_METHOD if self.quick else {}))
 
     def configuration(self) -> dict[str, Any]:
         """Everything that a stored result must share with this cell to stand for it."""
@@ -86,7 +86,7 @@ class Cell:
         sizes = self.sizes._asdict()
         if self.data in RECORDED:
             used = ["recorded_steps"]
-        elif self.data == "motion":
+        elif self.data in ("motion", "field"):
             used = []
         elif self.filter in ("reference", "smoother"):
             used = ["test", "reference_sequences", "reference_particles"]

@@ -4,6 +4,7 @@ from .cells import Cell
 
 FILTERS = {
     "default": "Default method",
+    "grid": "On a grid",
     "paper": "Paper's method",
     "danse": "DANSE",
     "particle": "Particle filter",

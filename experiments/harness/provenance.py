@@ -21,6 +21,7 @@ _NOT_NUMERICAL = (
     "_runtime.py",
 )
 _ONLY_STAGED = ("_motion/*", "_diagnostics/*")
+_ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
 _SCORING = ("metrics.py", "_core/measurement.py")
 _MODEL_DRIVEN = (
     "baselines/*",
@@ -42,6 +43,7 @@ def digest(cell: Cell, root: Path = ROOT) -> str:
 def sources(cell: Cell, root: Path = ROOT) -> list[Path]:
     if cell.filter in LEARNED:
         unused = _NOT_NUMERICAL + (() if cell.filter in STAGED else _ONLY_STAGED)
+        unused += () if cell.filter == "grid" else _ONLY_GRID
         package = _modules(root) - _modules(root, unused)
     else:
         package = _modules(root, _SCORING + (() if cell.filter == "ekf" else _MODEL_DRIVEN))
@@ -49,6 +51,8 @@ def sources(cell: Cell, root: Path = ROOT) -> list[Path]:
     if cell.data in RECORDED:
         harness += ["recorded", "recordings"]
         harness += ["ekf", "ekf_models", "tuned_ekf"] * (cell.filter == "ekf")
+    elif cell.data == "field":
+        harness += ["fields", "field_scores"]
     else:
         harness += ["motions", "motion_scores"] if cell.data == "motion" else ["simulated"]
     example = root.glob(f"examples/{cell.data}.py")

@@ -16,7 +16,7 @@ from filelock import Timeout
 
 import pdanse_jax as pdanse
 
-from . import motion_scores, published, recorded, simulated
+from . import field_scores, motion_scores, published, recorded, simulated
 from .cells import LEARNED, MODEL_DRIVEN, RECORDED, Cell
 from .recordings import FOLDERS
 from .store import RESULTS, Store
@@ -37,6 +37,8 @@ def ordered(cells: Iterable[Cell]) -> list[Cell]:
 def compute(cell: Cell, data: Path | None) -> dict[str, Any]:
     if cell.data == "motion":
         return motion_scores.compute(cell)
+    if cell.data == "field":
+        return field_scores.compute(cell)
     if cell.data not in RECORDED:
         return simulated.compute(cell)
     if data is None:

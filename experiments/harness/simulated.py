@@ -120,7 +120,9 @@ def _train(cell: Cell, sensor: pdanse.Sensor) -> tuple[pdanse.Model, Scores]:
     states, y, noise_var = (np.array(part) for part in _simulate(cell, "train"))
     labelled = -(-len(states) * cell.labelled_percent // 100)
     states[labelled:] = np.nan
-    return learned.train(cell, sensor, y, states if labelled else None, noise_var=noise_var)
+    grid = pdanse.Grid((sensor.state_dim,), periodic=True) if cell.filter == "grid" else None
+    labels = states if labelled else None
+    return learned.train(cell, sensor, y, labels, noise_var=noise_var, grid=grid)
 
 
 def _converged_particle_filter(

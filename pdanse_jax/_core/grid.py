@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 _RADII = {1: 9, 2: 3}  # by the number of dimensions
+_FURTHEST = 100
 
 
 @dataclass(frozen=True, init=False)
@@ -52,6 +53,8 @@ class Grid:
             if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
                 raise ValueError(f"a grid's {name} must be a positive integer, not {count!r}")
             vars(self)[name] = int(count)
+        if max(self.reach, self.radius) > _FURTHEST:
+            raise ValueError(f"a grid's reach and radius can be at most {_FURTHEST}")
         vars(self).update(
             shape=tuple(lengths.tolist()),
             periodic=tuple(np.broadcast_to(ends, lengths.shape).tolist()),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .grid import Grid, Layout
 from .measurement import Sensor
 from .method import Method
 
@@ -60,6 +61,7 @@ class Design(NamedTuple):
     learned: tuple[str, ...] = ()  # of "white", "slow", "offset" and "parameters"
     slow: bool = False  # the channels have slow errors
     network: bool = False  # a network corrects the motion
+    layout: Layout | None = None  # on a grid
 
 
 class Noise(NamedTuple):
@@ -83,7 +85,7 @@ class Noise(NamedTuple):
 class Model:
     """A trained filter: make one with `fit` or `load`.
 
-    `sensor`, `method`, `noise` and `network_gain` are there to be read; the rest is internal.
+    `sensor`, `method`, `grid`, `noise` and `network_gain` may be read; the rest is internal.
     """
 
     params: Params
@@ -94,6 +96,10 @@ class Model:
     @property
     def method(self) -> Method:
         return self.design.method
+
+    @property
+    def grid(self) -> Grid | None:
+        return None if self.design.layout is None else self.design.layout.grid
 
     @property
     def noise(self) -> Noise | None:

@@ -34,7 +34,8 @@ def match_climate(
     @jax.jit
     def simulate(candidates: Array) -> Array:
         def one(candidate: Array) -> Array:
-            states = (candidate[0, None, None] + candidate[1, None, None] * draws).reshape(count, -1)
+            centre, scale = candidate[:, None, None]
+            states = (centre + scale * draws).reshape(count, -1)
             return wrap(jax.vmap(sensor.measure)(states, context) + noise, sensor.angles)
 
         return jax.lax.map(one, candidates)

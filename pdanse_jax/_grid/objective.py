@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.gaussian import Gaussian
+from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model
 from .._core.row import Row
 from . import passes, recursion, update
@@ -21,8 +21,8 @@ _MOST_KEPT = 2**20
 
 def loss(
     model: Model, memory: Memory, rows: Row, states: Array | None, weight: Array, draws: Array
-) -> tuple[Array, Memory]:
-    """The steps' losses, summed with `weight`, and the memory after the last step.
+) -> tuple[Array, Memory, Estimate]:
+    """The steps' losses, summed with `weight`, the memory after the last, and the estimates.
 
     Every step scores its measurements, and labels add the prior's density at them.
     """
@@ -31,22 +31,22 @@ def loss(
 
     def one_step(
         memory: Memory, now: tuple[Row, Array | None, Array]
-    ) -> tuple[Memory, Array]:
+    ) -> tuple[Memory, tuple[Array, Estimate]]:
         row, labels, draws = now
         memory, estimate, score = recursion.step(model, memory, row, draws)
         if labels is not None:
             score = jnp.zeros_like(score) if model.method.supervised_only else score
             score += jnp.sum(label_weight[:, None] * _log_density(estimate.prior, labels), 0)
-        return memory, score
+        return memory, (score, estimate)
 
     start = recursion.opened(memory, draws.shape[-1])
     kept = start.members.size * len(passes.plan(recursion.layout_of(model)).slot)
     body = jax.checkpoint(one_step, prevent_cse=False) if kept > _MOST_KEPT else one_step
-    end, scores = jax.lax.scan(body, start, (rows, states, draws))
+    end, (scores, estimates) = jax.lax.scan(body, start, (rows, states, draws))
     # Batches are small, so playing down the labelled windows in them would waste a good part.
     real = weight > 0
     value = -jnp.where(real, scores, 0).sum() * weight.sum() / jnp.maximum(real.sum(), 1)
-    return value, recursion.closed(end, memory.members.shape[2])
+    return value, recursion.closed(end, memory.members.shape[2]), estimates
 
 
 def _log_density(prior: Gaussian, labels: Array) -> Array:

@@ -9,13 +9,14 @@ from jax import Array
 from .._core.gaussian import Estimate, Gaussian
 from .._core.grid import Layout
 from .._core.measurement import wrap
-from .._core.model import Model
+from .._core.model import Model, Params
 from .._core.row import Row
 from .._update.likelihood import channel_variances
 from . import dynamics, passes, update
 
 _BOUND = 30.0  # deviations from the long-run mean that no member passes
-_INFLATION = 0.005  # before training
+# With more, training would let inflation stand in for process noise, and forecasts would lack it.
+_MOST_INFLATION = 0.04
 _USUAL_COUNT = 32
 # A site whose running misfit exceeds _LOST has lost track, and its variance grows until it is back.
 _LOST, _MISFIT_MEMORY, _RECOVERY = 2.0, 0.8, 0.25
@@ -34,7 +35,7 @@ def layout_of(model: Model) -> Layout:
     return model.design.layout
 
 
-def initial_params(key: Array, model: Model) -> dict[str, dict[str, Array]]:
+def initial_params(key: Array, model: Model) -> Params:
     grid, units = layout_of(model).grid, model.method.hidden_size
     assert units is not None
     zeros = jnp.zeros(grid.variables)
@@ -121,8 +122,7 @@ def step(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, 
         over_members = jax.vmap(sensor.measure, (1, None), 1)
         return jax.vmap(over_members, (1, -1), 1)(_in_state_units(model, members), row.context)
 
-    # Sampling error falls with √count. So a larger ensemble than that of training is trusted
-    # further from each channel, and inflated less.
+    # Sampling error falls with √count, so a larger ensemble is trusted further from each channel.
     error = (_USUAL_COUNT / count) ** 0.5
     plan = passes.plan(layout_of(model))
     decay = jnp.minimum(error * plan.distance / 2 * jnp.exp(-2 * settings["range"]), 30)
@@ -130,20 +130,20 @@ def step(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, 
 
     predicted = _predict(model, memory, row.inputs, draws)
     result = update.assimilate(predicted, measure, sensor, y, noise_var, plan, taper)
+    # Inflation makes up for the spread that updates lose, and stops at the long-run spread.
+    mean, variance = _mean_and_variance(result.members)
+    growth = _MOST_INFLATION * jax.nn.sigmoid(3 * settings["inflation"] - 2)[:, None, None]
+    growth = growth * result.measured[:, None, :, None] * jnp.maximum(1 - variance, 0)
+    members = result.members + growth * (result.members - mean)
     estimate = Estimate(
-        *_moments(model, result.members),
+        *_moments(model, members),
         prior=_moments(model, predicted),
         ess=jnp.full_like(result.score, count),
         log_likelihood=result.log_likelihood,
         rejected=jnp.sum(jnp.isnan(y) & ~jnp.isnan(row.y), 0, jnp.int32),
     )
-
-    # Inflation makes up for the spread that updates lose, and stops at the long-run spread.
-    mean, variance = _mean_and_variance(result.members)
-    growth = error * _INFLATION * jnp.exp(3 * settings["inflation"])[:, None, None]
-    growth = growth * result.measured[:, None, :, None] * jnp.maximum(1 - variance, 0)
     memory = Memory(
-        result.members + growth * (result.members - mean),
+        members,
         _MISFIT_MEMORY * memory.misfit + (1 - _MISFIT_MEMORY) * result.misfit,
         jnp.ones_like(memory.started),
     )

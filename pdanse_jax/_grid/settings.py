@@ -19,8 +19,8 @@ def sized_for(grid: Grid, method: Method) -> Method:
     size, usual = grid.sites * grid.variables, Method()
     values = {
         "hidden_size": 12 * grid.variables * len(grid.shape),
-        "num_particles": 32,
-        "filter_particles": 64,
+        "num_particles": 24,
+        "filter_particles": max(64, method.num_particles or 0),
         "batch_size": max(round(_SITES_PER_BATCH / grid.sites), 1),
         "steps": int(round(_STEPS * np.clip(_SITES_PER_BATCH / size, 0.1, 1) ** 0.5, -2)),
         "truncation": 20,
@@ -28,4 +28,4 @@ def sized_for(grid: Grid, method: Method) -> Method:
         "weight_decay": 0.0,
     }
     changes = {k: v for k, v in values.items() if getattr(method, k) == getattr(usual, k)}
-    return replace(method, **changes, gap_fraction=0.0)  # type: ignore[arg-type]
+    return replace(method, **changes, motion=False, gap_fraction=0.0)  # type: ignore[arg-type]

@@ -26,10 +26,12 @@ def survey(
     centre: np.ndarray,
     scale: np.ndarray,
     contexts: np.ndarray | None,
+    working: np.ndarray,
 ) -> Survey:
     """Redraw a row, a column or a variable of random states, and see which channels respond.
 
-    `centre` and `scale` (m,) say where the state lies. `contexts` are those of the data.
+    `centre` and `scale` (m,) say where the state lies. `contexts` are those of the data, and
+    `working` (n,) says which channels have any measurement in it.
     """
     states, others = jnp.asarray(centre + 2 * scale * rng.standard_normal((2, _PROBES, len(scale))))
     context = None if contexts is None else contexts[rng.integers(len(contexts), size=_PROBES)]
@@ -58,7 +60,7 @@ def survey(
             continue
         middle = [_middle(grid, axis, channel, along) for axis, along in enumerate(places)]
         homes.append(int(np.ravel_multi_index(middle, grid.shape)))
-        seen[np.ix_(*places, np.flatnonzero(variables))] = True
+        seen[np.ix_(*places, np.flatnonzero(variables))] |= working[channel]
     if not seen.any():
         raise ValueError(
             "found no state at which h is finite and responds to the state. "

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from .._arrays import axes
 from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model, Params
 from .._core.row import Row
+from .._grid import recursion as grid
 from .._motion import estimates as motion_estimates
 from .._motion import recursion as motion
 from .._recurrent import forecasting, prediction
@@ -38,9 +40,12 @@ _MOTION = Engine(
     motion_estimates.advance,
     motion_estimates.look_ahead,
 )
+_GRID = Engine(grid.initial_params, grid.blank_memory, grid.draws_at, grid.advance, grid.look_ahead)
 
 
 def engine(model: Model) -> Engine:
+    if model.grid is not None:
+        return _GRID
     return _MOTION if model.method.motion else _RECURRENT
 
 
@@ -52,7 +57,14 @@ def advance(
     return engine(model).advance(model, memory, row, draws)
 
 
+def reported(model: Model, estimate: Estimate) -> Estimate:
+    """On a grid the variances stand alone, as matrices would grow with the square of the sites."""
+    return axes.with_full_covariances(estimate) if model.grid is None else estimate
+
+
 def require_motion(model: Model, feature: str) -> None:
+    if model.grid is not None:
+        raise ValueError(f"a model on a grid does not support {feature}")
     if not model.method.motion:
         raise ValueError(
             f"{feature} needs a motion model, which this model lacks. Fit one with the method "

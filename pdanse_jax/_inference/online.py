@@ -57,5 +57,5 @@ def pure_step(
     count = particle_count(model, num_particles)
     draws = engines.engine(model).draws_at(key, time[None], model, count)[0]
     memory, estimate = engines.advance(model, unpacked(model, flat[:, None]), row, draws, velocity)
-    estimate = axes.batch_first(axes.with_full_covariances(estimate), ())
+    estimate = axes.batch_first(engines.reported(model, estimate), ())
     return (packed(memory)[:, 0], time + 1), estimate

@@ -147,7 +147,7 @@ def _advance(
         return motion_estimates.trace(model, memory, row, draws, task.velocity)
     if task.horizon == 0:
         memory, estimate = engines.advance(model, memory, row, draws, task.velocity)
-        return memory, axes.with_full_covariances(estimate)
+        return memory, engines.reported(model, estimate)
     ahead = Row(None, None, row.inputs, None, row.dt)
     now, later = (jax.tree.map(lambda a, part=part: a[part], ahead) for part in (0, slice(1, None)))
     memory, _ = engines.advance(model, memory, row._replace(inputs=now.inputs, dt=now.dt), draws)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays.arguments import check_precision
+from .._core.grid import Grid, Layout
 from .._core.measurement import Sensor
 from .._core.method import Method
 from .._core.model import Design, Model, Scaling, Units
@@ -35,6 +36,8 @@ def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -
         "sensor": _settings(sensor),
         "metadata": metadata or {},
     }
+    if (layout := model.design.layout) is not None:
+        header |= {"grid": asdict(layout.grid), "homes": layout.homes}
     arrays = {
         "params": model.params,
         "scaling": scaling,
@@ -102,6 +105,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         tuple(header.get("learned", ())),
         bool(header.get("slow")),
         bool(header.get("network")),
+        _layout(header, len(arrays["scaling/y_scale"])) if "grid" in header else None,
     )
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
@@ -126,12 +130,23 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     return Model(params, scaling, stored, design)
 
 
+def _layout(header: Any, channels: int) -> Layout:
+    grid, homes = Grid(**header["grid"]), tuple(map(int, header["homes"]))
+    if grid.sites * grid.variables != header["sensor"]["state_dim"]:
+        raise ValueError("its grid does not match its state")
+    if len(homes) != channels or min(homes) < -1 or not 0 <= max(homes) < grid.sites:
+        raise ValueError("its channels do not lie on its grid")
+    return Layout(grid, homes)
+
+
 def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
     sensor = model.sensor
     stated = given.noise_var if given.noise_cov is None else given.noise_cov
     if stated is not None and not model.design.learned_noise:
         if model.design.by_component and given.noise_cov is not None:
             raise ValueError(f"{path} treats each component apart, which rules out a noise_cov")
+        if model.grid is not None and given.noise_cov is not None:
+            raise ValueError(f"{path} is a model on a grid, which does not take noise_cov")
         sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)
     return sensor if given.dof is None else replace(sensor, dof=given.dof)
 

@@ -64,6 +64,7 @@ def fingerprint(version: int, seed: list[int], model: Model, data: Recordings, *
         method = {name: value for name, value in method.items() if name in _FORMAT_1_FIELDS}
     settings: list[Any] = [seed, method, [design.by_component, design.learned_noise]]
     settings += [sensor.angles, sensor.state_angles, sensor.dof]
+    settings += [] if model.grid is None else [asdict(model.grid)]
     arrays = tensor_file.named_leaves((data.rows, data.states, data.lengths, sensor, *others))
     return tensor_file.digest(json.dumps(settings), jax.tree.map(np.asarray, arrays))
 

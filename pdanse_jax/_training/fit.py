@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import sharding
+from .._core.grid import Grid
 from .._core.measurement import Sensor
 from .._core.method import Method, has_motion, sized
 from .._core.model import Design, Model
@@ -25,6 +26,7 @@ from . import (
     checkpoints,
     classical,
     collection,
+    grids,
     inheritance,
     loop,
     scaling,
@@ -53,6 +55,7 @@ def fit(
     states: Any = None,
     *,
     method: str | Method = "default",
+    grid: Grid | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
     noise_var: Any = None,
@@ -76,6 +79,7 @@ def fit(
         y: (T, n), (N, T, n) or a list of (T_i, n). NaN means missing.
         states: shaped like `y` with m columns, and NaN wherever the state is unknown.
         method: "default", "kalman", "paper", "paper-literal", "danse", or a `Method`.
+        grid: for a state that is a field. The estimates then hold variances, not matrices.
         steps, batch_size: replace the method's own.
         noise_var: broadcast against `y`, in place of the sensor's noise.
         inputs: (..., T, k), known when the state at each step is predicted: controls, odometry.
@@ -99,10 +103,16 @@ def fit(
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     version = checkpoints.stored_version(checkpoint)
+    if start is not None and (grid is not None or getattr(start, "grid", None)):
+        raise ValueError("a model on a grid cannot be adapted with start=: fit it anew")
     if start is not None:
         method = inheritance.method_for(start, method, sensor)
         state_range = inheritance.state_range(start)
     method = _chosen_method(method, version, steps=steps, batch_size=batch_size)
+    if grid is not None:
+        extras = {"dt": dt is not None, "smoother": smoother}
+        method = grids.checked_method(grid, sensor, method, **extras)
+        method = replace(method, batch_size=batch_size or method.batch_size)
     parts = _noise_parts(learn_noise, method, sensor, noise_var is not None)
     learn_size = (
         parts is not None and "white" in parts and noise_var is None and sensor.noise_cov is None
@@ -127,14 +137,20 @@ def fit(
         sensor = collection.with_noise_guess(sensor, data.rows.y)
     data = collection.with_variances(sensor, data)
     data, y_limit = _without_absurd_values(data)
-    model = _untrained(key, rng, sensor, data, method, y_limit, state_range, learn_size)
-    if start is not None:
-        model = inheritance.in_units_of(start, model)
-    _warn_of_settings(model)
+    problem = sensor, data, method, y_limit, state_range, learn_size
+    if grid is None:
+        model = _untrained(key, rng, *problem)
+        if start is not None:
+            model = inheritance.in_units_of(start, model)
+        _warn_of_settings(model)
+    else:
+        model = grids.untrained(key, rng, grid, *problem)
     if method.fresh_noise and not learn_size:
         data = data._replace(clean=scaling.noise_free(sensor, data))
     length = min(method.window, int(data.lengths.max()))
     training, held_out = windows.split(rng, data, model.method, length)
+    if grid is not None:
+        held_out = grids.enough_to_validate(grid, held_out)
 
     def as_given(batch: Batch) -> Batch:
         return (
@@ -188,7 +204,7 @@ def fit(
         model = with_learned_noise(trained.model)
     model = jax.tree.map(jnp.asarray, model)
     if not trained.interrupted:
-        _warn_of_trouble(model, trained, labelled=data.states is not None)
+        _warn_of_trouble(model, trained, labelled=data.states is not None or grid is not None)
     return FitResult(model, trained.history, trained.interrupted)
 
 

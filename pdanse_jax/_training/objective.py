@@ -14,6 +14,7 @@ from .._core.measurement import wrap
 from .._core.method import Method
 from .._core.model import Model
 from .._core.row import Row
+from .._grid import objective as grid_objective
 from .._inference.engines import engine
 from .._motion import loss as motion_loss
 from .._recurrent import recursion
@@ -62,6 +63,8 @@ def start_memory(model: Model, batch: Batch) -> Any:
 
 def loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, Any]:
     """The weighted sum of the steps' losses, and the memory after the last step."""
+    if model.grid is not None:
+        return grid_objective.loss(with_learned_noise(model), memory, *batch[:3], draws)[:2]
     if model.method.motion:
         return _motion_loss(model, memory, batch, draws)
     return _recurrent_loss(model, memory, batch, draws)

@@ -102,6 +102,16 @@ def barely_seen(units: Scaling) -> list[int]:
     return np.flatnonzero(faint | (np.asarray(units.state_obscurity) > 0.5)).tolist()
 
 
+def checked_range(state_range: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        low, high = (np.broadcast_to(np.asarray(end, float), (size,)) for end in state_range)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"state_range must be (low, high), each one or {size} numbers") from error
+    if not (np.isfinite(high - low).all() and (high > low).all()):
+        raise ValueError("state_range must be finite, with each low below its high")
+    return low, high
+
+
 def _state_scaling(
     rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,14 +122,7 @@ def _state_scaling(
     """
     size = sensor.state_dim
     if state_range is not None:
-        try:
-            low, high = (np.broadcast_to(np.asarray(end, float), (size,)) for end in state_range)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"state_range must be (low, high), each one or {size} numbers"
-            ) from error
-        if not (np.isfinite(high - low).all() and (high > low).all()):
-            raise ValueError("state_range must be finite, with each low below its high")
+        low, high = checked_range(state_range, size)
         return (low + high) / 2, (high - low) / 4, np.full(size, np.nan)
     labels = np.full((1, size), np.nan) if data.states is None else data.states
     centre, scale = centre_and_scale(labels, sensor.state_angles)

@@ -11,6 +11,7 @@ from .._arrays import axes
 from .._core.gaussian import Estimate
 from .._core.model import Model
 from .._core.row import Row
+from .._grid import objective as grid_objective
 from .._inference.engines import Memory, engine
 from .._motion import loss as motion_loss
 from . import objective
@@ -39,6 +40,9 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
         return memory, (estimate, motion_loss.score(model, memory, estimate.log_likelihood, state))
 
     start = objective.start_memory(model, batch)
+    if model.grid is not None:
+        loss, _, estimate = grid_objective.loss(model, start, *batch[:3], draws)
+        return Validation(loss, estimate, None)
     _, (estimate, scores) = jax.lax.scan(step, start, (batch.rows, draws, batch.states))
     if scores is None:
         loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)

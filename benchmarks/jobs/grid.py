@@ -1,0 +1,37 @@
+"""Filter Lorenz-96 as a state on a grid."""
+
+import warnings
+
+import jax
+
+import pdanse_jax as pdanse
+
+from ..harness.workers import Sample, Turn
+from .compile_clock import clocked
+
+
+def filtering(sites: int, length: int) -> Turn:
+    """The work does not depend on the weights, so the model is barely trained.
+
+    `program_bytes` counts the arguments, results and working arrays of the compiled filter. The
+    process's own peak is mostly JAX, which would hide any growth.
+    """
+    pdanse.configure()
+    key, sensor = jax.random.key(0), pdanse.sensors.rectified(sites, noise_var=1.0)
+    system, grid = pdanse.systems.lorenz96(sites), pdanse.Grid((sites,), periodic=True)
+    run = pdanse.systems.simulate(key, system, sensor, num_sequences=1, length=length, smnr_db=10)
+    y = run.measurements[0]
+    with warnings.catch_warnings(action="ignore", category=pdanse.FilterWarning):
+        model = pdanse.fit(key, sensor, y[:40], grid=grid, steps=1, progress=False).model
+
+    def program_bytes() -> int:
+        use = jax.jit(pdanse.filter).lower(key, model, y).compile().memory_analysis()
+        assert use is not None
+        return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+
+    size = program_bytes()
+
+    def turn() -> Sample:
+        return clocked(lambda: pdanse.filter(key, model, y))[0] | {"program_bytes": size}
+
+    return turn
