@@ -36,7 +36,7 @@ def compute(cell: Cell) -> Scores:
     return scores | scoring.calibration(states, belief) | record
 
 
-def _rmse(errors: np.ndarray) -> float:
+def _rmse(errors: np.ndarray | jax.Array) -> float:
     """Over the components at each step, then averaged over all but the first tenth of the steps."""
     return float(np.sqrt(np.mean(errors[:, errors.shape[1] // 10 :] ** 2, axis=-1)).mean())
 

@@ -146,7 +146,10 @@ def references(store: Store) -> Rows:
         )
 
     rows = [["Case", "NMSE", "Paper-size filter, same trajectories", "Coverage", "Settings"]]
-    for cell in dict.fromkeys(cell for cell in CELLS if cell.filter in ("reference", "enkf")):
+    known = (
+        cell for cell in CELLS if cell.filter in ("reference", "enkf") and cell.data != "field"
+    )
+    for cell in dict.fromkeys(known):
         score, *details = (show(store, text, cell) for text in (nmse, coverage, settings))
         small = "" if cell.filter == "enkf" else show(store, _first_few, cell.baseline("particle"))
         rows.append([case(cell, labels=False), score, small, *details])

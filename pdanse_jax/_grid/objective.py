@@ -42,7 +42,8 @@ def loss(
     start = recursion.opened(memory, draws.shape[-1])
     kept = start.members.size * len(passes.plan(recursion.layout_of(model)).slot)
     body = jax.checkpoint(one_step, prevent_cse=False) if kept > _MOST_KEPT else one_step
-    end, (scores, estimates) = jax.lax.scan(body, start, (rows, states, draws))
+    end, by_step = jax.lax.scan(body, start, (rows, states, draws))
+    scores, estimates = by_step
     # Batches are small, so playing down the labelled windows in them would waste a good part.
     real = weight > 0
     value = -jnp.where(real, scores, 0).sum() * weight.sum() / jnp.maximum(real.sum(), 1)

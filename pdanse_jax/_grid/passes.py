@@ -25,7 +25,7 @@ def plan(layout: Layout) -> Passes:
     grid, homes = layout.grid, np.array(layout.homes)
     places = np.stack(np.unravel_index(np.maximum(homes, 0), grid.shape), axis=1)
     colours = [_colours(length, 2 * grid.radius + 1) for length in grid.shape]
-    groups: dict[tuple[int, ...], list[int]] = {}
+    groups: dict[tuple[int, ...], list[np.integer]] = {}
     earlier = np.zeros(grid.sites, int)
     for channel in np.flatnonzero(homes >= 0):
         colour = (along[place] for along, place in zip(colours, places[channel], strict=True))

@@ -1,5 +1,6 @@
 """Find, by calling h, which sites each channel sees."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ def survey(
     """
     states, others = jnp.asarray(centre + 2 * scale * rng.standard_normal((2, _PROBES, len(scale))))
     context = None if contexts is None else contexts[rng.integers(len(contexts), size=_PROBES)]
-    measure = jax.vmap(sensor.measure)
+    measure: Callable[..., Array] = jax.vmap(sensor.measure)
 
     @jax.jit
     def responses(places: Array, candidates: Array) -> Array:

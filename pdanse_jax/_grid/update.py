@@ -1,7 +1,7 @@
 """Take in one step's measurements: a serial square-root ensemble update with localisation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.measurement import Sensor, wrap
+from .._core.reals import AnyArray
 from .._update.likelihood import student_scale
 from .passes import Passes
 
@@ -42,7 +43,7 @@ def assimilate(
     seen = jnp.isfinite(y)
     y, noise_var = jnp.where(seen, y, 0), jnp.where(seen, noise_var, 1)
 
-    def one_pass(members: Array, part: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def one_pass(members: Array, part: Sequence[AnyArray]) -> tuple[Array, tuple[Array, Array]]:
         channels, slot, taper, used, reading, variance = part
         predicted = measure(_without_bad_gradients(members))
         if sensor.angles:
@@ -69,7 +70,8 @@ def assimilate(
     used = seen[passes.channels] & passes.filled[..., None]
     variance = noise_var[passes.channels]
     parts = passes.channels, passes.slot, taper, used, y[passes.channels], variance
-    members, (innovation, spread) = jax.lax.scan(one_pass, members, parts)
+    members, by_pass = jax.lax.scan(one_pass, members, parts)
+    innovation, spread = by_pass
 
     dof = sensor.dof
     total = spread + (1 if dof is None else student_scale(dof) ** 2)
@@ -78,9 +80,9 @@ def assimilate(
         peak = -(math.log(2 * math.pi) + jnp.log(total) + jnp.log(variance)) / 2
         log_density, score = peak - squares / 2, peak - softened(squares) / 2
     else:
-        peak = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
+        constant = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
         tail = (dof + 1) * jnp.log1p(squares / dof)
-        log_density = score = peak - (jnp.log(total) + jnp.log(variance) + tail) / 2
+        log_density = score = constant - (jnp.log(total) + jnp.log(variance) + tail) / 2
 
     def at_sites(values: Array) -> Array:
         return jnp.take_along_axis(values, passes.slot[..., None], axis=1)

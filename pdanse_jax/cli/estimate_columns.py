@@ -16,6 +16,9 @@ def estimate_columns(
 
 def _moments(prefix: str, belief: Estimate | Gaussian, covariance: bool) -> dict[str, np.ndarray]:
     cov = np.asarray(belief.cov)
-    std = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0))
+    variances_alone = cov.ndim == np.ndim(belief.mean)
+    if variances_alone and covariance:
+        raise ValueError("a model on a grid gives each component's std alone: drop --covariance")
+    std = np.sqrt(np.maximum(cov if variances_alone else np.diagonal(cov, axis1=-2, axis2=-1), 0))
     values = {"mean": np.asarray(belief.mean), "std": std} | ({"cov": cov} if covariance else {})
     return {prefix + name: array for name, array in values.items()}

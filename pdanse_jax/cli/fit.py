@@ -38,6 +38,14 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
     help="Roughly where the state lies, as in 0 10 or 0,-5 10,5.",
 )
 @click.option("--method", type=click.Choice(options.METHODS), default="default")
+@click.option(
+    "--grid",
+    type=options.CommaList(int),
+    metavar="SHAPE",
+    help="The state is a field on this many sites, as in 40 or 16,16.",
+)
+@click.option("--periodic", is_flag=True, help="The grid's ends meet.")
+@click.option("--site-variables", type=options.POSITIVE, metavar="N", help="States at each site.")
 @click.option("--steps", type=options.POSITIVE, metavar="N", help="Optimiser steps.")
 @click.option("--batch-size", type=options.POSITIVE, metavar="N", help="Windows in each step.")
 @click.option("--checkpoint", type=options.OUTPUT, help="Save the run here, and resume from it.")
@@ -54,6 +62,9 @@ def fit(
     state_angles: list[int] | None,
     state_range: tuple[list[float], list[float]] | None,
     method: str,
+    grid: list[int] | None,
+    periodic: bool,
+    site_variables: int | None,
     steps: int | None,
     batch_size: int | None,
     checkpoint: Path | None,
@@ -72,6 +83,8 @@ def fit(
     stated = options.stated_variances(chosen.noise_var)
     if learn_noise and chosen.noise_var and not stated:
         raise click.UsageError("with --learn-noise, --noise-var is a first guess, not a column")
+    if grid is None and (periodic or site_variables):
+        raise click.UsageError("--periodic and --site-variables need --grid")
     file = sensor_file(sensor)
     check_outputs([output, checkpoint], [file, *files])
     pdanse.configure()
@@ -116,6 +129,7 @@ def fit(
         recordings.get("y"),
         recordings.get("states"),
         method=method,
+        grid=None if grid is None else pdanse.Grid(grid, periodic, variables=site_variables or 1),
         steps=steps,
         batch_size=batch_size,
         noise_var=recordings.get("noise_var"),

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import pdanse_jax as pdanse
+from pdanse_jax.cli import main
 
 KEY = jax.random.key(0)
 SITES, NOISE_VAR, PROCESS_VAR = 6, 0.25, 0.02
@@ -119,3 +121,25 @@ def test_fit_refuses_what_does_not_suit_the_grid(options, message):
 def test_a_malformed_grid_is_refused(arguments):
     with pytest.raises(ValueError, match=r"shape|periodic"):
         pdanse.Grid(*arguments)
+
+
+def test_the_command_line_fits_and_filters_a_plane_of_two_variables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pdanse, "configure", lambda: None)
+    values = np.random.default_rng(0).normal(size=(20, 13))
+    names = ",".join([*(f"y{i}" for i in range(12)), "push"])
+    np.savetxt("field.csv", values, delimiter=",", header=names, comments="")
+
+    def run(command):
+        return CliRunner().invoke(main, command.split(), catch_exceptions=False)
+
+    fitted = run(
+        "fit field.csv -y y* --inputs push --sensor identity --noise-var 1e-4 -o field.model "
+        "--grid 2,3 --site-variables 2 --steps 1"
+    )
+    assert fitted.exit_code == 0, fitted.output
+    assert run("filter field.model field.csv -o out.csv").exit_code == 0
+    written = np.genfromtxt("out.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(written["mean_7"][0], values[0, 7], atol=0.03)
+    np.testing.assert_allclose(written["std_7"][0], 0.01, rtol=0.1)
+    assert "drop --covariance" in run("filter field.model field.csv --covariance").output
