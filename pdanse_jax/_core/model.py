@@ -15,7 +15,7 @@ Params = dict[str, Any]  # nested dictionaries of arrays
 Stored = Any  # a NumPy array while training, and a JAX array or tracer afterwards
 # Of a slow error's variance. With no white noise at all, a filter would take the smoothness of a
 # sensor's errors for precise news of the velocity.
-_LEAST_WHITE = 0.2
+_LEAST_WHITE = 0.1
 
 
 class Units(NamedTuple):
@@ -23,6 +23,7 @@ class Units(NamedTuple):
 
     time_step: Stored  # (): the usual one
     noise_std: Stored  # (n,): as stated
+    least_slow_var: Stored  # (n,): what the residuals show of the slow errors
     parameter_step: Stored  # (p,): changes to h's parameters that move y by about its noise
     velocity_scale: Stored  # (m,), in standard units like the next two
     drift_scale: Stored  # (2m,): of the network's corrections to the rates
@@ -110,7 +111,9 @@ class Model:
         params, std = self.params["noise"], self.units.noise_std
         slow, time = jnp.zeros_like(std), jnp.zeros((), std.dtype)
         if self.design.slow:
-            slow = jnp.exp(params["slow"] + params["slow_each"]) * std**2
+            slow = (
+                self.units.least_slow_var + jnp.exp(params["slow"] + params["white_each"]) * std**2
+            )
             time = jnp.exp(params["time"][0]) * self.units.time_step
         white = jnp.exp(params["white"] + params["white_each"]) * std**2
         if "white" in self.design.learned:

@@ -4,6 +4,7 @@ The prior is then taken to have Student's tails, and the posterior's mode is sou
 starting points. Such a prior is a Gaussian of unknown width, and the mode tells the width.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,13 +21,27 @@ from .reading import Reading
 _DOF = 4.0
 _STARTS = 8
 _TRIES = 16  # points tried for each start
-_ITERATIONS = 16
+_ITERATIONS = 12
 
 
 class Fix(NamedTuple):
     mean: Array  # (m, B): the mode
     cov: Array  # (m, m, B): the curvature's inverse there, in standard units
     widening: Array  # (B,): the factor on the prior's variances, at least 1
+
+
+class _Point(NamedTuple):
+    state: Array  # (m, K)
+    residual: Array  # (n, K)
+    slope: Array  # (m, n, K)
+
+
+class _Descent(NamedTuple):
+    best: _Point
+    cost: Array
+    factor: Array
+    length: Array  # the share of the full step to try
+    trial: _Point
 
 
 def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Array) -> Fix:
@@ -64,47 +79,53 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
     starts = _starts(model, reading, mean, jnp.sqrt(linalg.diagonal(cov)))
     axes = jnp.eye(size, dtype=mean.dtype)[:, :, None] * jnp.tile(scale, (1, count))[None]
 
-    def evaluate(states: Array) -> tuple[Array, Array, Array, Array]:
-        """The cost, its downhill direction and curvature, and the widening."""
+    def linearise(states: Array) -> _Point:
         residual, tangent = jax.linearize(lambda x: reading.residuals(x[None])[0], states)
-        slope = -jax.vmap(tangent)(axes)
-        away = linalg.matvec(whitener, wrap(states - mean, angles, axis=0) / scale)
+        return _Point(states, residual, -jax.vmap(tangent)(axes))
+
+    def judge(point: _Point) -> tuple[Array, Array, Array]:
+        """The cost, the whitened distance from the prior's mean, and the widening."""
+        away = linalg.matvec(whitener, wrap(point.state - mean, angles, axis=0) / scale)
         widening = (_DOF + linalg.total(away**2, 0)) / (_DOF + size)
-        cost = reading.misfit(residual[None])[0] + (_DOF + size) * jnp.log(widening)
-        slope, residual = (jnp.where(jnp.abs(a) < 1e15, a, 0) for a in (slope, residual))
+        cost = reading.misfit(point.residual[None])[0] + (_DOF + size) * jnp.log(widening)
+        return cost, away, widening
+
+    def newton(point: _Point) -> tuple[Array, Array]:
+        """The step from `point`, and a factor of the curvature's inverse."""
+        _, away, widening = judge(point)
+        residual, slope = (jnp.where(jnp.abs(a) < 1e15, a, 0) for a in point[1:])
         # Far from the mode every channel is off, so each is judged against the typical one.
         typical = linalg.total(residual**2, 0) / jnp.maximum(likelihood.seen.sum(0), 1)
-        noise = reading.noise * reading.inflation(residual, typical[None] + 0 * residual)
+        noise = reading.noise * reading.inflation(residual, typical[None])
         pull = 1 / jnp.maximum(widening, linalg.total(residual**2 / noise, 0) ** 0.5)
         weighted, back = slope / noise[None], linalg.transpose(whitener)
         downhill = linalg.matvec(weighted, residual) - pull[None] * linalg.matvec(back, away)
         curvature = linalg.matmul(weighted, linalg.transpose(slope))
-        return cost, downhill, curvature + pull[None, None] * linalg.gram(back), widening
+        inverse = linalg.factorise(curvature + pull[None, None] * linalg.gram(back))[1]
+        factor = linalg.transpose(inverse)
+        return linalg.matvec(factor, linalg.matvec(inverse, downhill)), factor
 
-    def descend(_: Array, state: tuple[Array, Array, Array, tuple[Array, ...]]) -> tuple:
-        states, trial, length, best = state
-        tried = evaluate(trial)
-        better = tried[0] <= best[0]
-        states, best = jax.tree.map(
-            lambda new, old: linalg.choose(better, new, old),
-            (trial, tried),
-            (states, best),
-        )
-        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
-        inverse = linalg.factorise(best[2])[1]
-        step = linalg.matvec(linalg.transpose(inverse), linalg.matvec(inverse, best[1]))
-        return states, states + scale * length[None] * step, length, best
+    # A trial is judged in the round after it is made. XLA would otherwise fuse h into the
+    # algebra, and evaluate it again for every entry.
+    def descend(_: Array, state: _Descent) -> _Descent:
+        cost = judge(state.trial)[0]
+        better = cost <= state.cost
+        best = jax.tree.map(partial(linalg.choose, better), state.trial, state.best)
+        length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 4)
+        step, factor = newton(best)
+        trial = linearise(best.state + scale * length[None] * step)
+        return _Descent(best, jnp.where(better, cost, state.cost), factor, length, trial)
 
-    ones = jnp.ones(count, mean.dtype)
-    blank = ones * jnp.inf, 0 * starts, linalg.from_diagonal(jnp.ones_like(starts)), ones
-    states, _, _, (cost, _, curvature, widening) = jax.lax.fori_loop(
-        0, _ITERATIONS, descend, (starts, starts, ones, blank)
+    first, ones = linearise(starts), jnp.ones(count, mean.dtype)
+    blank = _Descent(
+        first, ones * jnp.inf, linalg.from_diagonal(jnp.ones_like(starts)), ones, first
     )
-    state, curvature, widening = (
-        jax.lax.dynamic_slice_in_dim(part, jnp.argmin(cost), 1, -1)
-        for part in (states, curvature, widening)
+    end = jax.lax.fori_loop(0, _ITERATIONS, descend, blank)
+    state, factor, widening = (
+        jax.lax.dynamic_slice_in_dim(part, jnp.argmin(end.cost), 1, -1)
+        for part in (end.best.state, end.factor, judge(end.best)[2])
     )
-    cov = linalg.gram(linalg.transpose(linalg.factorise(curvature)[1]))
+    cov = linalg.gram(factor)
     # A mode that the Gaussian prior allows needs no wider one.
     return Fix(state, cov, jnp.where(widening > 3, 4 * widening, 1))
 

@@ -22,7 +22,7 @@ def initial_params(model: Model) -> dict[str, Array]:
     channels, zeros = len(model.scaling.y_scale), lambda size: jnp.zeros(size, float)
     params = {"white": zeros(1), "white_each": zeros(channels), "offset": zeros(channels)}
     if model.design.slow:
-        params |= {"slow": zeros(1) - 1, "slow_each": zeros(channels), "time": zeros(1) + 2.5}
+        params |= {"slow": zeros(1) - 2, "time": zeros(1) + 2.5}
     if "parameters" in model.design.learned:
         params["parameters"] = zeros(len(model.units.parameter_step))
     return params
@@ -62,8 +62,6 @@ def folded(model: Model) -> Model:
         learned = replace(learned, noise_var=factor * model.units.noise_std**2)
         params["white_each"] = params["white_each"] - jnp.log(factor)
         params["offset"] = params["offset"] / jnp.sqrt(factor)
-        if design.slow:
-            params["slow_each"] = params["slow_each"] - jnp.log(factor)
         model = model.with_units(noise_std=jnp.sqrt(factor) * model.units.noise_std)
     return Model(model.params | {"noise": params}, model.scaling, learned, design)
 
@@ -103,7 +101,6 @@ def penalty(params: dict[str, Array], num_steps: Array) -> Array:
     spreads = {
         "white": _COMMON_SPREAD,
         "white_each": _CHANNEL_SPREAD,
-        "slow_each": _CHANNEL_SPREAD,
         "parameters": _PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]

@@ -14,7 +14,7 @@ from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Params, Units
 from .._motion import loss, recursion
-from . import tracks
+from . import residuals, tracks
 from .compiling import jit_small_matrices
 from .objective import Batch
 from .windows import Recordings, Windows
@@ -24,7 +24,6 @@ _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _STEPS, _LONGEST = 6400, 800
 _ITERATIONS = 50
 _SETTLED = 2e-4  # nats per step, over ten iterations
-_RESIDUAL_STEPS = 20_000
 
 
 def prepare(
@@ -39,8 +38,9 @@ def prepare(
     estimate = tracks.filter_steps(
         key, _without_particles(model), data, np.ones(len(data.rows.y), bool)
     )
-    if parts is None:
-        parts = ("white", *_evident_parts(model, data, estimate))
+    evident, least_slow_var = residuals.evidence(model, data, estimate.mean, parts)
+    parts = ("white", *evident) if parts is None else parts
+    model = model.with_units(least_slow_var=least_slow_var)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     if model.sensor.parameters:
         learned += ("parameters",)
@@ -158,6 +158,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
     units = Units(
         time_step=time_step,
         noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
+        least_slow_var=np.zeros(rows.y.shape[1]),
         parameter_step=np.zeros(0),
         velocity_scale=np.full(size, 0.1),
         drift_scale=np.ones(2 * size),
@@ -215,32 +216,6 @@ def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarra
     moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
     moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
     return np.clip(np.quantile(moves, 0.75, 0) / lag / model.scaling.state_scale, 1e-6, 1)
-
-
-def _residuals(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:
-    """y less h at the rough track, in units of the stated noise."""
-    rows = jax.tree.map(lambda part: part[:_RESIDUAL_STEPS], data.rows)
-    fitted = jax.jit(jax.vmap(model.sensor.measure))(estimate.mean[:_RESIDUAL_STEPS], rows.context)
-    return np.asarray(wrap(rows.y - fitted, model.sensor.angles)) / np.sqrt(rows.noise_var)
-
-
-def _evident_parts(model: Model, data: Recordings, estimate: Estimate) -> list[str]:
-    """Only channels that check one another can tell a slow error or an offset from the state.
-
-    A filter leaves white noise with no positive correlation, so that is the evidence for them.
-    """
-    sensor = model.sensor
-    if data.rows.y.shape[1] <= sensor.state_dim or sensor.noise_cov is not None:
-        return []
-    channels = [
-        np.clip(column[np.isfinite(column)], -3, 3)
-        for column in _residuals(model, data, estimate).T
-    ]
-    products = np.concatenate([channel[1:] * channel[:-1] for channel in channels])
-    power = np.mean(np.concatenate(channels) ** 2)
-    if len(products) < 2 or products.mean() < power * max(0.05, 4 / np.sqrt(len(products))):
-        return []
-    return ["slow", "offset"]
 
 
 def _parameter_steps(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:

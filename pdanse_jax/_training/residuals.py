@@ -1,0 +1,56 @@
+"""What the residuals of a rough track show of the sensor's errors."""
+
+from collections.abc import Collection
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.measurement import wrap
+from .._core.model import Model
+from .windows import Recordings
+
+_MOST_VALUES = 2**21
+_OFFSET_SHARE = 0.2  # of the residuals' power; less is left to the slow errors
+_CORRELATION = 0.1
+
+
+def evidence(
+    model: Model, data: Recordings, track: Array, parts: Collection[str] | None
+) -> tuple[list[str], np.ndarray]:
+    """Which of "slow" and "offset" the data shows, and each channel's least slow variance.
+
+    Only channels that check one another can tell such errors from the state. A filter leaves
+    white noise with no positive correlation, so what it does leave is a lower bound. That bound
+    matters: the likelihood looks one step ahead, and all but ignores the slowest errors.
+    """
+    sensor, channels = model.sensor, data.rows.y.shape[1]
+    if channels <= sensor.state_dim or sensor.noise_cov is not None:
+        return [], np.zeros(channels)
+    steps = _MOST_VALUES // channels
+    rows = jax.tree.map(lambda part: part[:steps], data.rows)
+    fitted = jax.jit(jax.vmap(sensor.measure))(track[:steps], rows.context)
+    residuals = np.asarray(wrap(rows.y - fitted, sensor.angles), float) / np.sqrt(rows.noise_var)
+    series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
+    counts = np.array([len(one) for one in series])
+    means = np.array([one.sum() for one in series]) / np.maximum(counts, 1)
+    power, chance = sum(one @ one for one in series), 4 / np.sqrt(max(counts.sum(), 1))
+
+    shown = []
+    if counts @ means**2 > power * (_OFFSET_SHARE + channels * chance**2 / 4):
+        shown.append("offset")
+    if "offset" in (shown if parts is None else parts):
+        series = [one - mean for one, mean in zip(series, means, strict=True)]
+    lagged = np.array([one[1:] @ one[:-1] for one in series])
+    if lagged.sum() > sum(one @ one for one in series) * max(_CORRELATION, chance):
+        shown.append("slow")
+    # The track itself takes up m of each step's channels.
+    seen = counts.sum() / max(np.isfinite(residuals).any(1).sum(), 1)
+    unabsorbed = max(1 - sensor.state_dim / max(seen, 1), 0.5)
+    variance = np.maximum(lagged, 0) / np.maximum(counts, 1) / unabsorbed
+    return shown, variance * np.asarray(model.units.noise_std) ** 2
+
+
+def _without_outliers(values: np.ndarray) -> np.ndarray:
+    limit = 3 * np.quantile(np.abs(values), 0.9) if len(values) else 0
+    return np.clip(values, -limit, limit)
