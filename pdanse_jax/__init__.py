@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from ._inference.filtering import filter, forecast, smooth
     from ._inference.online import step
     from ._runtime import configure
+    from ._storage.carry_file import load_carry, save_carry
+    from ._storage.exported_step import export
     from ._storage.model_file import load, save
     from ._training.fit import FitResult, fit
 
@@ -35,6 +37,8 @@ _HOMES = {
     "_core.method": ("Method",),
     "_core.model": ("Model",),
     "_storage.model_file": ("load", "save"),
+    "_storage.carry_file": ("load_carry", "save_carry"),
+    "_storage.exported_step": ("export",),
     "_runtime": ("configure",),
     "_core.measurement": ("Sensor",),
     "_training.fit": ("FitResult", "fit"),
@@ -53,15 +57,18 @@ __all__ = [
     "condition",
     "configure",
     "diagnose",
+    "export",
     "filter",
     "fit",
     "forecast",
     "init",
     "load",
+    "load_carry",
     "losses",
     "metrics",
     "plots",
     "save",
+    "save_carry",
     "sensors",
     "smooth",
     "step",
