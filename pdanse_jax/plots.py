@@ -31,6 +31,7 @@ def estimate_figure(
     components: Sequence[int] | None = None,
     angles: Sequence[int] = (),
     others: Mapping[str, Numbers] | None = None,
+    filtered: Estimate | Gaussian | None = None,
     title: str | None = None,
 ) -> Figure:
     """One sequence's estimate and 95% band beside the truth, with a panel for each component.
@@ -43,12 +44,15 @@ def estimate_figure(
         components: which to draw, by default the first six.
         angles: components that wrap. They are drawn unwrapped, so that the lines do not jump.
         others: further means (T, m) to draw, by their names in the legend.
+        filtered: where `estimate` is a smoother's, the filter's to draw behind it with its band.
     """
     mean = np.asarray(numbers("the mean", estimate.mean), dtype=float)
     if mean.ndim != 2:
         raise ValueError(f"plot one sequence at a time: the mean is {mean.shape}, not (T, m)")
     length, size = mean.shape
     given = {**({} if states is None else {"truth": states}), **(others or {})}
+    if filtered is not None and np.shape(filtered.mean) != mean.shape:
+        raise ValueError(f"filtered has shape {np.shape(filtered.mean)}, not {mean.shape}")
     lines = {name: np.asarray(numbers(name, values), float) for name, values in given.items()}
     for name, values in lines.items():
         if np.shape(values) != mean.shape:
@@ -60,20 +64,24 @@ def estimate_figure(
     steps = np.arange(length) if time is None else np.asarray(time)
     if steps.shape != (length,):
         raise ValueError(f"time must have shape ({length},), not {steps.shape}")
-    reach = 1.96 * np.sqrt(np.broadcast_to(variances(estimate), mean.shape))
+    # The filter's band has the first of the other colours.
+    colours = _OTHER_COLOURS[filtered is not None :]
 
     figure = Figure(figsize=(9, 0.9 + 1.6 * len(components)), layout="constrained")
     panels = figure.subplots(len(components), sharex=True, squeeze=False)[:, 0]
     for axes, index in zip(panels, components, strict=True):
         centre = np.unwrap(mean[:, index]) if index in angles else mean[:, index]
-        low, high = centre - reach[:, index], centre + reach[:, index]
-        axes.fill_between(steps, low, high, color=_BLUE, alpha=0.25, lw=0, label="95% interval")
-        axes.plot(steps, centre, color=_BLUE, lw=1.3, label="estimate")
+        if filtered is not None:
+            line = np.asarray(filtered.mean, float)[:, index]
+            line = _beside(centre, line) if index in angles else line
+            _draw_band(axes, steps, line, _reach(filtered)[:, index], _OTHER_COLOURS[0], None)
+            axes.plot(steps, line, color=_OTHER_COLOURS[0], lw=0.8, label="filter")
+        _draw_band(axes, steps, centre, _reach(estimate)[:, index], _BLUE, "95% interval")
+        label = "estimate" if filtered is None else "smoother"
+        axes.plot(steps, centre, color=_BLUE, lw=1.3, label=label)
         for order, (name, values) in enumerate(lines.items(), start=-(states is not None)):
-            line = values[:, index]
-            if index in angles:
-                line = centre + np.angle(np.exp(1j * (line - centre)))
-            colour = "black" if order < 0 else _OTHER_COLOURS[order % len(_OTHER_COLOURS)]
+            line = _beside(centre, values[:, index]) if index in angles else values[:, index]
+            colour = "black" if order < 0 else colours[order % len(colours)]
             # A known value between two unknown ones would otherwise be invisible.
             marker = "." if np.isnan(line).any() else ""
             axes.plot(steps, line, color=colour, lw=0.8, marker=marker, markersize=2, label=name)
@@ -128,6 +136,22 @@ def save_figure(path: str | os.PathLike[str], figure: Figure, *, dpi: int = 120)
         raise ValueError(f"cannot write {path}: a figure's name ends in .png, .pdf, .svg or .jpg")
     with atomic_write(path) as file:
         figure.savefig(file, format=ending, dpi=dpi)
+
+
+def _reach(estimate: Estimate | Gaussian) -> np.ndarray:
+    return 1.96 * np.sqrt(np.broadcast_to(variances(estimate), np.shape(estimate.mean)))
+
+
+def _beside(centre: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    return centre + np.angle(np.exp(1j * (angles - centre)))
+
+
+def _draw_band(
+    axes: Axes, x: np.ndarray, centre: np.ndarray, reach: np.ndarray, colour: str, label: str | None
+) -> None:
+    axes.fill_between(
+        x, centre - reach, centre + reach, color=colour, alpha=0.25, lw=0, label=label
+    )
 
 
 def _draw_innovations(axes: Axes, diagnostics: Diagnostics) -> None:

@@ -30,3 +30,11 @@ def test_variances_alone_give_the_band_and_a_masked_truth_is_not_drawn():
     (axes,) = plots.estimate_figure(TURNING._replace(cov=TURNING.cov[..., 0]), truth).axes
     assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(3 + 0.98)
     np.testing.assert_array_equal(axes.lines[1].get_ydata(), [1, np.nan, 2])
+
+
+def test_a_filter_is_drawn_beside_the_smoother_with_its_own_band():
+    filtered = Gaussian(np.array([[-3.1], [3.1], [-2.6]]), np.ones((3, 1)))
+    (axes,) = plots.estimate_figure(TURNING, filtered=filtered, angles=(0,)).axes
+    assert [line.get_label() for line in axes.lines] == ["filter", "smoother"]
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), [2 * np.pi - 3.1, 3.1, 2 * np.pi - 2.6])
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(3.1 - 1.96)
