@@ -7,7 +7,7 @@ The modules that define commands import JAX, NumPy and rich inside their functio
 import click
 
 from .. import __version__
-from . import demo, evaluate, filter, fit, simulate
+from . import demo, evaluate, export, filter, fit, simulate, smooth
 from .messages import PlainGroup
 
 
@@ -16,9 +16,17 @@ from .messages import PlainGroup
 def main() -> None:
     """State estimation with unknown dynamics and a known nonlinear sensor.
 
-    Start with `pdanse demo`. For your own data: fit, then filter or evaluate.
+    Start with `pdanse demo`. For your own data: fit, then filter, smooth or evaluate.
     """
 
 
-for _command in (simulate.simulate, fit.fit, filter.filter, evaluate.evaluate, demo.demo):
+for _command in (
+    simulate.simulate,
+    fit.fit,
+    filter.filter,
+    smooth.smooth,
+    evaluate.evaluate,
+    export.export,
+    demo.demo,
+):
     main.add_command(_command)

@@ -94,15 +94,27 @@ def check_not_counter(table: Table, sequence: str, time: str | None) -> None:
         warn(doubt)
 
 
-def without_total(table: Table, y: np.ndarray, groups: list[np.ndarray]) -> list[np.ndarray]:
-    """The sequences without a last row that is the sum of all the others, whatever its label."""
+def totals(y: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
+    """Each channel's sum and largest size, going on from the totals of the rows `above`."""
+    total, largest = (0.0, 0.0) if above is None else above
+    y = np.nan_to_num(y, posinf=0, neginf=0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array([total + y.sum(0), np.maximum(largest, np.abs(y).max(0, initial=0))])
+
+
+def without_total(
+    table: Table, y: np.ndarray, groups: list[np.ndarray], above: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The sequences without a last row that is the sum of all the others, whatever its label.
+
+    If `table` is a file's last block, `above` is the `totals` of the blocks before.
+    """
     rows = np.concatenate(groups)
     last = rows.max()
-    if table.lines is None or len(rows) < _ENOUGH_ROWS:
+    if table.lines is None or (above is None and len(rows) < _ENOUGH_ROWS):
         return groups
-    above = np.nan_to_num(y[:last], posinf=0, neginf=0)
+    total, largest = totals(y[:last], above)
     with np.errstate(invalid="ignore", over="ignore"):
-        total, largest = above.sum(axis=0), np.abs(above).max(axis=0)
         # A sum that is no larger than a value may be met by chance.
         stands_out = (np.abs(total) > 2 * largest).any()
         if not (stands_out and (np.abs(y[last] - total) <= 0.01 * largest).all()):

@@ -22,6 +22,7 @@ class Columns:
         header: all the columns of the training file, to name those of a file with no header.
         missing: the value that marks a missing measurement.
         time_step: the usual time step, if the time step is an input.
+        dt: the usual time step, if the motion model takes its `dt` from the stamps.
     """
 
     measurements: list[str] = field(default_factory=list)
@@ -34,6 +35,7 @@ class Columns:
     header: list[str] = field(default_factory=list)
     missing: float | None = None
     time_step: float | None = None
+    dt: float | None = None
 
 
 def choose_columns(

@@ -1,6 +1,7 @@
 """`pdanse evaluate`."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from .sensor_choice import sensor_file
 
 @click.command()
 @options.trained_model
+@options.horizon
 @options.columns_option("-x", "--states", help="True states to score against; _ skips a component.")
 @click.option("--figure", type=options.OUTPUT, help="Save the diagnostic figure: .png, .pdf, .svg.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of tables.")
@@ -25,12 +27,10 @@ def evaluate(
     model: Path,
     data: tuple[str, ...],
     sensor: str | None,
-    particles: int | None,
     horizon: int | None,
     figure: Path | None,
     as_json: bool,
-    seed: int,
-    **data_options: Any,
+    **others: Any,
 ) -> None:
     """Judge MODEL on DATA, with or without the true states.
 
@@ -43,32 +43,26 @@ def evaluate(
     check_outputs([figure], [model, sensor_file(sensor), *files])
     pdanse.configure()
 
-    from .scores import collect_scores, forecast_rmse, print_scores
-    from .trained import Run, by_sequence, read_notes
+    import numpy as np
 
-    chosen = options.DataOptions(**data_options)
-    run = Run.prepare(
-        model, sensor, files, chosen, seed=seed, num_particles=particles, find_truth=True
-    )
-    recordings, angles = run.recordings, run.model.sensor.state_angles
-    states = recordings.get("states")
+    from .loading import read_recordings
+    from .scores import collect_scores, forecast_rmse, print_scores
+    from .trained import prepare
+
+    settings, chosen = options.split(others)
+    read = partial(read_recordings, files, find_truth=True)
+    run, recordings = prepare(model, sensor, chosen, settings, read)
+    states, angles = recordings.get("states"), run.model.sensor.state_angles
     if horizon and states is None:
         raise click.UsageError("--horizon scores a forecast against the truth: give --states")
     note(f"Read {recordings.summary()}")
-    estimates = run.estimates()
-    found = pdanse.diagnose(
-        run.model.sensor,
-        recordings.get("y"),
-        estimates,
-        states,
-        noise_var=run.noise_var,
-        context=recordings.get("context"),
-        labelled=bool(read_notes(model).columns.states),
-    )
-    means = [estimate.mean for estimate in by_sequence(estimates)]
+    estimates = run.estimates(recordings)
+    found = run.diagnose(recordings, estimates)
+    means = [np.asarray(estimate.mean) for estimate in estimates]
     scores = collect_scores(found, recordings.columns.states, states, means, angles)
     if horizon:
-        scores["forecast_rmse"] = forecast_rmse(states, run.forecasts(horizon), horizon, angles)
+        forecasts = run.forecasts(recordings, horizon)
+        scores["forecast_rmse"] = forecast_rmse(states, forecasts, horizon, angles)
 
     if as_json:
         click.echo(json.dumps(scores | {"warnings": found.warnings}, indent=2))

@@ -20,8 +20,14 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
 @click.option("-o", "--output", required=True, type=options.OUTPUT, help="The model file.")
 @options.columns_option("-x", "--states", help="True states to train on; _ skips a component.")
 @options.data
-@click.option("--time-step", is_flag=True, help="Give the prior the time since the last row.")
-@click.option("--learn-noise", is_flag=True, help="Learn each channel's noise variance.")
+@click.option("--time-step", is_flag=True, help="Make the time since the last row an input.")
+@click.option("--learn-noise", is_flag=True, help="Learn the noise variance; none need be stated.")
+@click.option(
+    "--noise-parts",
+    type=options.CommaList(),
+    metavar="PARTS",
+    help="Learn only these of white, slow and offset; none holds the noise as stated.",
+)
 @click.option("--dof", type=float, metavar="NU", help="Student's t noise, for outliers; try 4.")
 @options.columns_option("--angles", help="The measurements that are angles, in radians.")
 @click.option(
@@ -46,6 +52,9 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
 )
 @click.option("--periodic", is_flag=True, help="The grid's ends meet.")
 @click.option("--site-variables", type=options.POSITIVE, metavar="N", help="States at each site.")
+@click.option("--smoother", is_flag=True, help="Make sure that the model can smooth.")
+@click.option("--start", type=options.MODEL, metavar="MODEL", help="A trained model to adapt.")
+@click.option("--start-sensor", metavar="SENSOR", help="That model's sensor, if it is another.")
 @click.option("--steps", type=options.POSITIVE, metavar="N", help="Optimiser steps.")
 @click.option("--batch-size", type=options.POSITIVE, metavar="N", help="Windows in each step.")
 @click.option("--checkpoint", type=options.OUTPUT, help="Save the run here, and resume from it.")
@@ -57,6 +66,7 @@ def fit(
     output: Path,
     time_step: bool,
     learn_noise: bool,
+    noise_parts: list[str] | None,
     dof: float | None,
     angles: list[str] | None,
     state_angles: list[int] | None,
@@ -65,6 +75,9 @@ def fit(
     grid: list[int] | None,
     periodic: bool,
     site_variables: int | None,
+    smoother: bool,
+    start: Path | None,
+    start_sensor: str | None,
     steps: int | None,
     batch_size: int | None,
     checkpoint: Path | None,
@@ -85,38 +98,57 @@ def fit(
         raise click.UsageError("with --learn-noise, --noise-var is a first guess, not a column")
     if grid is None and (periodic or site_variables):
         raise click.UsageError("--periodic and --site-variables need --grid")
+    if start_sensor and not start:
+        raise click.UsageError("--start-sensor is the sensor of the model in --start: give that")
+    to_learn = _noise_to_learn(learn_noise, noise_parts)
     file = sensor_file(sensor)
-    check_outputs([output, checkpoint], [file, *files])
+    check_outputs([output, checkpoint], [file, start, sensor_file(start_sensor), *files])
     pdanse.configure()
 
     import jax
     import numpy as np
 
-    from .columns import Columns, positions
+    from .._core.method import has_motion
+    from .._training.checkpoints import stored_version
+    from .columns import positions
+    from .learned import learned_lines
     from .loading import read_recordings
+    from .starting import read_start
+    from .timing import timed_for_training
     from .trained import Notes, check_states, has_noise, noise_override, save_model
 
+    earlier = read_start(start, start_sensor, sensor, chosen)
+    time_step = time_step or earlier.columns.time_step is not None
+    # A run that began in format 1 has no motion model, and an adapted one keeps its unit of time.
+    dt = has_motion(pdanse.Method.named(method)) and stored_version(checkpoint) > 1
+    dt = (dt and grid is None) if earlier.model is None else earlier.columns.dt is not None
     own = fixed_sensor(sensor)
     needs_noise = not (learn_noise or stated or (own and has_noise(own)))
     recordings = read_recordings(
         files,
         chosen,
-        Columns(),
+        earlier.columns,
         needs_noise=needs_noise,
         time_step=time_step,
+        dt=dt,
         channels=fixed_channels(own),
         copy=False,
     )
-    columns = recordings.columns
+    columns = timed_for_training(recordings.columns, recordings.pace, time_step=time_step, dt=dt)
+    recordings = recordings.timed(columns)
+    # Without stamps, an adapted model's steps are of its usual length, in its unit of time.
+    columns = replace(columns, dt=columns.dt or earlier.columns.dt)
     if not quiet:
-        note(f"Read {recordings.summary()}")
-    if needs_noise and not columns.noise_var:
+        usual = recordings.columns.dt
+        steps_from = f"; dt from {columns.time}, usually {usual:.4g}" if usual else ""
+        note(f"Read {recordings.summary()}{steps_from}")
+    if needs_noise and not columns.noise_var and "white" not in (noise_parts or ()):
         raise click.UsageError("the sensor states no noise: give --noise-var or --learn-noise")
 
     channels = len(columns.measurements)
     indices = None if angles is None else positions(angles, columns.measurements)
     changes: dict[str, Any] = {"angles": indices, "state_angles": state_angles, "dof": dof}
-    changes = {name: value for name, value in changes.items() if value is not None}
+    changes = earlier.changes | {k: value for k, value in changes.items() if value is not None}
     described = own or make_sensor(sensor, channels)
     if stated:
         described = replace(described, noise_var=noise_override(chosen, channels), noise_cov=None)
@@ -135,19 +167,32 @@ def fit(
         noise_var=recordings.get("noise_var"),
         inputs=recordings.get("inputs"),
         context=recordings.get("context"),
-        learn_noise=learn_noise,
+        dt=recordings.get("dt") if recordings.columns.dt else columns.dt,
+        learn_noise=to_learn,
+        smoother=smoother,
+        start=earlier.model,
         state_range=state_range and tuple(np.squeeze(bound) for bound in state_range),
         checkpoint=checkpoint,
         progress=not quiet,
     )
     notes = Notes(columns, None if file else sensor, changes, bool(learn_noise or stated))
     save_model(output, result.model, notes)
-    if learn_noise and not quiet:
-        learned = np.ravel(result.model.sensor.noise_var)
-        note("Learned noise variance: " + ",".join(f"{value:.4g}" for value in learned))
     if result.interrupted:
         resume = " Run the same command to resume." if checkpoint else ""
         note(f"Interrupted. Wrote the best model so far to {output}.{resume}")
         raise click.exceptions.Exit(INTERRUPTED)
     if not quiet:
-        note(f"Wrote {output}")
+        note("\n".join([*learned_lines(result.model, bool(columns.dt)), f"Wrote {output}"]))
+
+
+def _noise_to_learn(learn_noise: bool, parts: list[str] | None) -> bool | list[str] | None:
+    """The library's `learn_noise`."""
+    if parts is None:
+        return learn_noise or None
+    if parts == ["none"] and not learn_noise:
+        return False
+    if not parts or not set(parts) <= {"white", "slow", "offset"}:
+        raise click.UsageError(
+            "--noise-parts names any of white, slow and offset, or is none without --learn-noise"
+        )
+    return sorted({*parts, *["white"] * learn_noise})

@@ -4,14 +4,14 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from ..tables import Table, TableError, read_table, split_sequences, time_steps
+from ..tables import Table, TableError, read_table, split_sequences
 from ..tables.array_columns import doubt_orientation
 from ..tables.faults import OrientationWarning
 from ..tables.hints import Hints
@@ -20,8 +20,9 @@ from ..tables.numbers import TEXT, is_number
 from ..tables.reading import is_text, read_stream
 from .bookkeeping import without_total
 from .columns import UNKNOWN_STATE, Columns, choose_columns, named_like, usual_truth
-from .messages import counted, warn
+from .messages import counted
 from .options import DataOptions, stated_variances
+from .timing import Arrays, Pace, elapsed, with_steps
 
 STANDARD_INPUT = "standard input"
 
@@ -31,23 +32,35 @@ class Recordings:
     """One entry for each sequence: its arrays by the library's names, and its copied columns."""
 
     columns: Columns
-    arrays: list[dict[str, np.ndarray]]
-    copied: list[dict[str, np.ndarray]]
+    arrays: list[Arrays]
+    copied: list[Arrays]
+    pace: Pace = field(default_factory=Pace)
 
-    def get(self, name: str) -> Any:
+    def get(self, name: str, ragged: bool = False) -> Any:
         """(N, T, ...) if the lengths are equal, otherwise a list; None if there is no such part."""
         if name not in self.arrays[0]:
             return None
         parts = [arrays[name] for arrays in self.arrays]
-        return np.stack(parts) if len(set(map(len, parts))) == 1 else parts
+        return parts if ragged or len(set(map(len, parts))) > 1 else np.stack(parts)
+
+    def timed(self, columns: Columns) -> "Recordings":
+        """With the time steps where `columns` say that the model takes them."""
+        return replace(self, columns=columns, arrays=[with_steps(a, columns) for a in self.arrays])
+
+    def first(self) -> "Recordings":
+        return replace(self, arrays=self.arrays[:1], copied=self.copied[:1])
 
     def summary(self) -> str:
         y = [arrays["y"] for arrays in self.arrays]
-        missing = sum(np.isnan(part).sum() for part in y) / sum(part.size for part in y)
-        return (
-            f"{counted(len(y), 'sequence')}, {counted(sum(map(len, y)), 'step')}, measurements "
-            f"{listed(self.columns.measurements)}" + f" ({missing:.1%} missing)" * bool(missing)
-        )
+        return summary(self.columns, [*map(len, y)], sum(np.isnan(part).sum() for part in y))
+
+
+def summary(columns: Columns, lengths: Sequence[int], missing: int) -> str:
+    share = missing / (sum(lengths) * len(columns.measurements))
+    return (
+        f"{counted(len(lengths), 'sequence')}, {counted(sum(lengths), 'step')}, measurements "
+        f"{listed(columns.measurements)}" + f" ({share:.1%} missing)" * bool(missing)
+    )
 
 
 def read_recordings(
@@ -57,40 +70,52 @@ def read_recordings(
     *,
     needs_noise: bool,
     time_step: bool,
+    dt: bool = False,
     find_truth: bool = False,
     channels: int | None = None,
     copy: bool = True,
 ) -> Recordings:
     """The first file settles which columns are meant, and the others must have the same names.
 
-    `channels` is the size of the sensor's measurement, if that is known beforehand. `copy` keeps
-    the labels and stamps for an output.
+    The time between rows must be readable if `time_step` is true, and is read where it can be if
+    `dt` is. `channels` is the size of the sensor's measurement, if that is known beforehand. `copy`
+    keeps the labels and stamps for an output.
     """
-    arrays: list[dict[str, np.ndarray]] = []
-    copied: list[dict[str, np.ndarray]] = []
-    steps: list[np.ndarray] = []
-    unique_names = len({file.name for file in files}) == len(files)
-    for index, file in enumerate(files):
+    arrays: list[Arrays] = []
+    copied: list[Arrays] = []
+    pace = Pace()
+    for index, (file, label) in enumerate(zip(files, file_labels(files), strict=True)):
         table = _read(file, options, known, channels)
         table = named_like(table, known, options)
         if index == 0:
             if options.states is None and find_truth:
                 options = options._replace(states=usual_truth(table, known))
             known = choose_columns(table, options, known, needs_noise)
-        elif not known.sequence and options.sequence != "" and table.find("sequence"):
-            raise click.ClickException(f"{file} has a sequence column, but {files[0]} has none")
+        else:
+            check_sequence_column(table, known, options, files[0])
         groups = split_sequences(table, known.sequence, known.time)
         values = row_values(table, known)
         groups = without_total(table, values["y"], groups)
-        arrays += [{name: array[rows] for name, array in values.items()} for rows in groups]
-        if time_step:
-            steps += time_steps(table, time_column(table, known), groups)
-        prefix = None if len(files) == 1 else file.name if unique_names else str(file)
-        copied += copied_columns(table, known, groups, prefix) if copy else []
-    if time_step:
-        known = replace(known, time_step=_usual_time_step(np.concatenate(steps), known.time_step))
-        arrays = [with_time_step(*pair, known) for pair in zip(arrays, steps, strict=True)]
-    return Recordings(known, arrays, copied)
+        found = [{name: array[rows] for name, array in values.items()} for rows in groups]
+        if time_step or dt:
+            steps = elapsed(table, known, groups, pace, required=time_step)
+            found = [one | more for one, more in zip(found, steps, strict=True)]
+        arrays += found
+        copied += copied_columns(table, known, groups, label) if copy else []
+    for one in arrays:
+        pace.add(one)
+    return Recordings(known, arrays, copied, pace)
+
+
+def file_labels(files: Sequence[Path]) -> list[str | None]:
+    """What tells the files apart in an output, if there are several."""
+    unique_names = len({file.name for file in files}) == len(files)
+    return [None if len(files) == 1 else file.name if unique_names else str(file) for file in files]
+
+
+def check_sequence_column(table: Table, known: Columns, options: DataOptions, first: Path) -> None:
+    if not known.sequence and options.sequence != "" and table.find("sequence"):
+        raise click.ClickException(f"{table.source} has a sequence column, but {first} has none")
 
 
 def file_hints(options: DataOptions) -> Hints:
@@ -166,22 +191,6 @@ def row_values(table: Table, columns: Columns) -> dict[str, np.ndarray]:
     return values
 
 
-def time_column(table: Table, columns: Columns) -> str:
-    if not columns.time:
-        raise click.ClickException(
-            f"the time step is an input, but {table.source} has no time column: name it with --time"
-        )
-    return columns.time
-
-
-def with_time_step(
-    arrays: dict[str, np.ndarray], steps: np.ndarray, columns: Columns
-) -> dict[str, np.ndarray]:
-    """The time step as the last input. A sequence's first row gets the usual one."""
-    steps = np.where(np.isnan(steps), columns.time_step or 0.0, steps)[:, None]
-    return arrays | {"inputs": np.hstack([arrays.get("inputs", steps[:, :0]), steps])}
-
-
 def copied_columns(
     table: Table, columns: Columns, groups: list[np.ndarray], file: str | None = None
 ) -> list[dict[str, np.ndarray]]:
@@ -200,15 +209,3 @@ def copied_columns(
         if times is not None and columns.time:
             entry[columns.time] = times[rows]
     return copied
-
-
-def _usual_time_step(steps: np.ndarray, trained: float | None) -> float | None:
-    usual = float(np.median(steps[steps > 0])) if (steps > 0).any() else None
-    if trained is None and usual is None:
-        raise click.ClickException("--time-step needs a time column that advances")
-    if trained and usual and not 0.1 < usual / trained < 10:
-        warn(
-            f"the time step is usually {usual:.3g} here, but was {trained:.3g} in training. "
-            "Is the time in the same unit?"
-        )
-    return trained or usual

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import click
 
 BUILT_IN_SENSORS = ("cubic", "rectified", "identity", "spherical", "camera")
-METHODS = ("default", "paper", "paper-literal", "danse")
+METHODS = ("default", "kalman", "paper", "paper-literal", "danse")
 POSITIVE = click.IntRange(min=1)
 LINES = click.IntRange(min=0)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
+MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 SENSOR_HELP = f"FILE.py:NAME, or one of {', '.join(BUILT_IN_SENSORS)}."
 
 
@@ -32,6 +33,25 @@ class DataOptions(NamedTuple):
     skip: int = 0
     sheet: str | None = None
     time_along: str | None = None
+
+
+class Settings(NamedTuple):
+    """What the user said about how to run a model."""
+
+    seed: int = 0
+    particles: int | None = None
+    velocity: bool = False
+    initial: list[float] | None = None
+    initial_std: list[float] | None = None
+
+
+def split(given: dict[str, Any]) -> tuple[Settings, DataOptions]:
+    """A command's shared options, by kind."""
+    settings = Settings(**{name: given[name] for name in Settings._fields if name in given})
+    if (settings.initial is None) != (settings.initial_std is None):
+        raise click.UsageError("--initial and --initial-std go together; 0 means known exactly")
+    data = {name: value for name, value in given.items() if name not in Settings._fields}
+    return settings, DataOptions(**data)
 
 
 class CommaList(click.ParamType):
@@ -106,10 +126,41 @@ data = _together(
     ),
 )
 
-trained_model = _together(
-    click.argument("model", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
-    click.argument("data", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True)),
+model = _together(
+    click.argument("model", type=MODEL),
     click.option("--sensor", metavar="SENSOR", help="As given to fit, unless it is built in."),
     click.option("--particles", type=POSITIVE, metavar="N", help="In place of the model's number."),
-    click.option("--horizon", type=POSITIVE, metavar="K", help="Also forecast K steps ahead."),
+)
+
+trained_model = _together(
+    model,
+    click.argument("data", nargs=-1, required=True, type=click.Path(exists=True, allow_dash=True)),
+)
+
+horizon = click.option("--horizon", type=POSITIVE, metavar="K", help="Also forecast K steps ahead.")
+
+beliefs = _together(
+    click.option("--velocity", is_flag=True, help="Also estimate the state's rate of change."),
+    click.option(
+        "--initial",
+        type=CommaList(float),
+        metavar="VALUES",
+        help="The state at each sequence's first row, and then its rate if that is known.",
+    ),
+    click.option(
+        "--initial-std",
+        type=CommaList(float),
+        metavar="VALUES",
+        help="Its standard deviation: one for all components or one each.",
+    ),
+)
+
+estimates = _together(
+    click.option(
+        "-o", "--output", type=OUTPUT, help=".csv, .tsv, .npz or .mat; else standard output."
+    ),
+    click.option("--plot", type=OUTPUT, help="Draw the first sequence: .png, .pdf, .svg."),
+    columns_option("-x", "--states", help="True states for --plot to draw; _ skips a component."),
+    click.option("--covariance", is_flag=True, help="Also write the full covariance."),
+    beliefs,
 )

@@ -27,6 +27,20 @@ def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None] 
             raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
 
 
+def checked_table_output(
+    output: Path | None, plot: Path | None, inputs: Sequence[Path | None]
+) -> Path | None:
+    """The file for a table of estimates, or None for standard output."""
+    from ..tables import check_format
+
+    output = None if output == Path("-") else output
+    if output:
+        check_format(output)
+    check_figure_name(plot)
+    check_outputs([output, plot], inputs)
+    return output
+
+
 def check_figure_name(path: Path | None) -> None:
     if path and path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise click.ClickException(f"cannot write {path}: use .png, .pdf, .svg or .jpg")

@@ -18,7 +18,7 @@ _LABELS = {
     "nis": ("Normalised innovation squared", "near 1"),
     "autocorrelation": ("Innovation autocorrelation, lag 1", "near 0"),
     "ess": ("Median effective sample size", "higher"),
-    "rejected": ("Values rejected as absurd", "0"),
+    "rejected": ("Values rejected", "under 1%"),
     "rmse": ("RMSE", "lower"),
     "nmse_db": ("NMSE, dB", "lower"),
     "nees": ("Normalised estimation error squared", "near 1"),

@@ -1,24 +1,30 @@
 """A model file together with what the command line noted in it, and running it on recordings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import click
 import jax
 import numpy as np
+import safetensors
 
 import pdanse_jax as pdanse
 
 from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import Sensor
 from .._core.model import Model
+from .._core.row import Row
+from .._diagnostics.report import Diagnostics
+from .._inference.carry import Carry
+from .._inference.engines import require_motion
 from .._storage import model_file
 from .columns import Columns
-from .loading import Recordings, read_recordings
-from .options import BUILT_IN_SENSORS, DataOptions, stated_variances
+from .loading import Recordings
+from .options import BUILT_IN_SENSORS, DataOptions, Settings, stated_variances
 from .sensor_choice import fixed_channels, fixed_sensor, make_sensor
+from .timing import Pace, timed_for_filtering
 
 _KEY = "command_line"
 
@@ -49,7 +55,8 @@ def read_notes(path: Path) -> Notes:
     if stored is None:
         return Notes(Columns(), None, {}, own_noise=False)
     try:
-        columns = Columns(**{part.name: stored["columns"][part.name] for part in fields(Columns)})
+        named = {"dt": None} | stored["columns"]  # format 1 had no dt
+        columns = Columns(**{part.name: named[part.name] for part in fields(Columns)})
         sensor = stored["sensor"] if stored["sensor"] in BUILT_IN_SENSORS else None
         allowed = ("angles", "state_angles", "dof")
         changes = {name: value for name, value in stored["changes"].items() if name in allowed}
@@ -58,11 +65,19 @@ def read_notes(path: Path) -> Notes:
         raise click.ClickException(f"{path} is damaged: its column names cannot be read") from None
 
 
-def load_model(path: Path, notes: Notes, choice: str | None, channels: int) -> Model:
-    sensor = replace(make_sensor(choice or notes.sensor or "", channels), **notes.changes)
+def load_model(path: Path, notes: Notes, choice: str | None) -> Model:
+    check_sensor_is_named(path, notes, choice)
+    size = len(notes.columns.measurements) or _stored_channels(path)
+    sensor = make_sensor(choice or notes.sensor or "", size)
+    sensor = replace(sensor, **notes.changes)
     if notes.own_noise:
         sensor = replace(sensor, noise_var=None, noise_cov=None)
     return pdanse.load(path, sensor=sensor)
+
+
+def _stored_channels(path: Path) -> int:
+    with safetensors.safe_open(path, framework="numpy") as file:
+        return file.get_slice("scaling/y_scale").get_shape()[0]
 
 
 def check_sensor_is_named(path: Path, notes: Notes, choice: str | None) -> None:
@@ -70,6 +85,36 @@ def check_sensor_is_named(path: Path, notes: Notes, choice: str | None) -> None:
         raise click.UsageError(
             f"give the sensor that {path} was trained with, as --sensor FILE.py:NAME"
         )
+
+
+def trained_dt(notes: Notes, model: Model, options: DataOptions | None = None) -> float | None:
+    """The usual time step, if the model is known to count time as the stamps do."""
+    if notes.columns.measurements or not model.method.motion:
+        return notes.columns.dt
+    # Saved from Python. A usual step of 1 is also what a model gets that was given no dt.
+    usual = float(model.units.time_step)
+    return usual if usual != 1 or (options and options.time) else None
+
+
+def checked_initial(model: Model, settings: Settings) -> Gaussian | None:
+    """The initial state, once the model is seen to allow what `settings` ask for."""
+    for name in ("velocity", "initial"):
+        if getattr(settings, name):
+            require_motion(model, f"--{name}")
+    if settings.initial is None:
+        return None
+    mean, std, size = (
+        np.array(settings.initial),
+        np.array(settings.initial_std),
+        model.sensor.state_dim,
+    )
+    if len(mean) not in (size, 2 * size) or not np.isfinite(mean).all():
+        raise click.UsageError(f"--initial must be {size} finite numbers, or {2 * size} with rates")
+    if len(std) not in (1, len(mean)) or not (np.isfinite(std) & (std >= 0)).all():
+        raise click.UsageError(
+            f"--initial-std must be one number or {len(mean)}, finite and not negative"
+        )
+    return Gaussian._make((mean, np.broadcast_to(std**2, mean.shape)))
 
 
 def has_noise(sensor: Sensor) -> bool:
@@ -96,71 +141,134 @@ def noise_override(options: DataOptions, channels: int) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Run:
-    """A model with the recordings to run it on."""
+    """A model, and how to run it on recordings with these `columns`.
+
+    Attributes:
+        noise_var: as stated by an option.
+        labelled: the model was trained with true states.
+    """
 
     model: Model
-    recordings: Recordings
-    noise_var: Any
-    seed: int
-    num_particles: int | None
+    columns: Columns
+    settings: Settings
+    initial: Gaussian | None
+    noise_var: np.ndarray | None
+    labelled: bool
 
     @classmethod
-    def prepare(
+    def load(
         cls,
         path: Path,
+        notes: Notes,
         choice: str | None,
-        files: Sequence[Path],
         options: DataOptions,
-        *,
-        seed: int,
-        num_particles: int | None,
-        find_truth: bool = False,
+        settings: Settings,
+        columns: Columns,
+        pace: Pace,
     ) -> "Run":
-        notes = read_notes(path)
-        check_sensor_is_named(path, notes, choice)
-        unnamed = not notes.columns.measurements
-        recordings = read_recordings(
-            files,
-            options,
-            notes.columns,
-            needs_noise=unnamed,
-            time_step=notes.columns.time_step is not None,
-            find_truth=find_truth,
-            channels=fixed_channels(fixed_sensor(choice)) if choice and unnamed else None,
+        model = load_model(path, notes, choice)
+        check_states(columns, model.sensor)
+        columns = timed_for_filtering(replace(columns, dt=trained_dt(notes, model, options)), pace)
+        stated = noise_override(options, len(columns.measurements))
+        initial = checked_initial(model, settings)
+        return cls(model, columns, settings, initial, stated, bool(notes.columns.states))
+
+    def estimates(self, recordings: Recordings, rounded: bool = False) -> list[Estimate]:
+        """With `rounded` sizes, recordings of many shapes share what was compiled."""
+        return self._beliefs(pdanse.filter, self._arguments(recordings, ragged=rounded))
+
+    def smoothed(self, recordings: Recordings) -> list[Estimate]:
+        return self._beliefs(pdanse.smooth, self._arguments(recordings))
+
+    def chunk(self, part: Recordings, carry: Carry, length: int) -> tuple[Carry, list[Estimate]]:
+        """Go on with one sequence. The last chunk is filled up to `length`, spoiling its carry."""
+        (arrays,) = part.arrays
+        count = len(arrays["y"])
+        filled = {name: a[np.minimum(np.arange(length), count - 1)] for name, a in arrays.items()}
+        filled["y"][count:] = np.nan
+        given = self._arguments(replace(part, arrays=[filled]))
+        # One shape of carry means one compilation.
+        carry = Carry._make((carry.memory.reshape(1, -1), *(np.reshape(a, 1) for a in carry[1:])))
+        carry, found = self._call(
+            pdanse.filter, given, carry=carry, velocity=self.settings.velocity
         )
-        channels = len(recordings.columns.measurements)
-        model = load_model(path, notes, choice, channels)
-        check_states(recordings.columns, model.sensor)
-        stated = noise_override(options, channels)
-        noise_var = recordings.get("noise_var") if stated is None else stated[None]
-        return cls(model, recordings, noise_var, seed, num_particles)
+        return carry, jax.tree.map(lambda array: array[:count], by_sequence(found))
 
-    def estimates(self) -> Estimate | list[Estimate]:
-        return self._call(pdanse.filter, inputs=self.recordings.get("inputs"))
-
-    def forecasts(self, horizon: int) -> list[Gaussian]:
+    def forecasts(self, recordings: Recordings, horizon: int) -> list[Gaussian]:
         """Row t is the state at t + horizon; NaN where that needs inputs from beyond the data."""
-        inputs = self.recordings.get("inputs")
-        if inputs is not None:
+        given = self._arguments(recordings)
+        if (inputs := given["inputs"]) is not None:
             padded = [np.pad(part, ((0, horizon), (0, 0)), mode="edge") for part in inputs]
-            inputs = padded if isinstance(inputs, list) else np.stack(padded)
-        forecasts = by_sequence(self._call(pdanse.forecast, horizon, inputs=inputs))
+            given["inputs"] = padded if isinstance(inputs, list) else np.stack(padded)
+        forecasts = by_sequence(self._call(pdanse.forecast, given, horizon=horizon))
         if inputs is not None:
             for part in jax.tree.leaves(forecasts):
                 part[-horizon:] = np.nan
         return forecasts
 
-    def _call(self, function: Any, *arguments: Any, inputs: Any) -> Any:
-        return function(
-            jax.random.key(self.seed),
+    def diagnose(self, recordings: Recordings, estimates: list[Estimate]) -> Diagnostics:
+        size, given = self.model.sensor.state_dim, self._arguments(recordings)
+
+        def without_rates(array: np.ndarray) -> np.ndarray:
+            return array[:, *[np.s_[:size]] * (array.ndim - 1)]
+
+        found = jax.tree.map(without_rates, estimates)
+        if not isinstance(given["y"], list):
+            found = jax.tree.map(lambda *parts: np.stack(parts), *found)
+        return pdanse.diagnose(
             self.model,
-            self.recordings.get("y"),
-            *arguments,
-            noise_var=self.noise_var,
-            inputs=inputs,
-            context=self.recordings.get("context"),
-            num_particles=self.num_particles,
+            given["y"],
+            found,
+            recordings.get("states"),
+            noise_var=given["noise_var"],
+            context=given["context"],
+            labelled=self.labelled or self.model.grid is not None,
         )
+
+    def _arguments(self, recordings: Recordings, ragged: bool = False) -> dict[str, Any]:
+        timed = recordings.timed(self.columns)
+        given = {name: timed.get(name, ragged) for name in Row._fields}
+        return given if self.noise_var is None else given | {"noise_var": self.noise_var[None]}
+
+    def _beliefs(self, function: Callable[..., Any], given: dict[str, Any]) -> list[Estimate]:
+        velocity = self.settings.velocity
+        return by_sequence(self._call(function, given, velocity=velocity, initial=self.initial))
+
+    def _call(self, function: Callable[..., Any], given: dict[str, Any], **options: Any) -> Any:
+        key = jax.random.key(self.settings.seed)
+        return function(key, self.model, **given, **options, num_particles=self.settings.particles)
+
+
+class _Read(Protocol):
+    @property
+    def columns(self) -> Columns: ...
+    @property
+    def pace(self) -> Pace: ...
+
+
+Read = TypeVar("Read", bound=_Read)
+
+
+def prepare(
+    path: Path,
+    choice: str | None,
+    options: DataOptions,
+    settings: Settings,
+    read: Callable[..., Read],
+) -> tuple[Run, Read]:
+    """The model at `path` and its data. `read` is like `read_recordings` once given the files."""
+    notes = read_notes(path)
+    check_sensor_is_named(path, notes, choice)
+    unnamed = not notes.columns.measurements
+    data = read(
+        options,
+        notes.columns,
+        needs_noise=unnamed,
+        time_step=notes.columns.time_step is not None,
+        dt=unnamed or notes.columns.dt is not None,
+        channels=fixed_channels(fixed_sensor(choice)) if choice and unnamed else None,
+    )
+    return Run.load(path, notes, choice, options, settings, data.columns, data.pace), data
 
 
 def by_sequence(results: Any) -> list[Any]:

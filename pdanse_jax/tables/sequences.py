@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 
@@ -19,22 +19,26 @@ _STATISTIC = re.compile(r"(?i)(min|max|minimum|maximum|median|count|sd|std|stdev
 
 def split_sequences(table: Table, sequence: str | None, time: str | None) -> list[np.ndarray]:
     """The row numbers of each sequence, in order of first appearance."""
-    rows = np.arange(len(table))
     if len(table.shape) == 2:
-        groups = list(rows.reshape(table.shape))
+        groups = list(np.arange(len(table)).reshape(table.shape))
     else:
-        if sequence or time:
-            rows = np.delete(rows, list(table.blank))
-        elif table.blank and table.lines is not None:
-            warn(
-                f"{table.source}, line {table.lines[table.blank[0]]}: with no time column, an "
-                "empty row is read as a step with nothing measured. Delete it if it is spacing"
-            )
-        rows = _without_summaries(table, rows, sequence, time)
+        rows = _data_rows(table, sequence, time)
         groups = _grouped(table, sequence, rows) if sequence else [rows]
     if time and is_readable_time(table, time):
         _forward(table, time, groups)
     return groups
+
+
+def _data_rows(table: Table, sequence: str | None, time: str | None) -> np.ndarray:
+    rows = np.arange(len(table))
+    if sequence or time:
+        rows = np.delete(rows, list(table.blank))
+    elif table.blank and table.lines is not None:
+        warn(
+            f"{table.source}, line {table.lines[table.blank[0]]}: with no time column, an "
+            "empty row is read as a step with nothing measured. Delete it if it is spacing"
+        )
+    return _without_summaries(table, rows, sequence, time)
 
 
 def is_readable_time(table: Table, time: str) -> bool:
@@ -118,7 +122,9 @@ def check_spelling(table: Table, row: int, name: str, label: str, seen: dict[str
         raise table.fault(row, name, f"{cause}: spell them alike, or clearly apart")
 
 
-def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
+def _by_label(
+    table: Table, sequence: str, rows: np.ndarray, seen: dict[str, str]
+) -> dict[str, np.ndarray]:
     labels = _labels(table, sequence, rows)
     if (unknown := labels == "" if labels.dtype == TEXT else np.isnan(labels)).any():
         raise table.fault(rows[unknown][0], sequence, "the row has no sequence label")
@@ -127,21 +133,31 @@ def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
     runs = [indices.setdefault(label, len(indices)) for label in labels[starts].tolist()]
     check_limit(table.source, len(indices), MAX_SEQUENCES, "sequences")
     group = np.repeat(runs, np.diff(starts, append=len(rows)))
-    seen: dict[str, str] = {}
     for label, start in zip(indices, starts[np.unique(runs, return_index=True)[1]], strict=True):
         check_spelling(table, rows[start], sequence, str(label), seen)
-    if len(indices) == len(rows) > 1:
-        raise TableError(
-            f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "
-            "label sequences. Name another with --sequence, or none with --sequence ''"
-        )
-    sizes = np.bincount(group)
-    if len(sizes) > 1 and (alone := rows[sizes[group] == 1]).size:
-        label = quoted(str(table.labels(sequence)[alone[0]]))
-        warn(
-            str(table.fault(alone[0], sequence, f"{label} is a sequence of one row: is it meant?"))
-        )
-    return np.split(rows[np.argsort(group, kind="stable")], np.cumsum(sizes)[:-1])
+    groups = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
+    return dict(zip(map(str, indices), groups, strict=True))
+
+
+def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
+    groups = list(_by_label(table, sequence, rows, {}).values())
+    if len(groups) == len(rows) > 1:
+        raise _no_labels(table, sequence)
+    if len(groups) > 1 and (alone := [group[0] for group in groups if len(group) == 1]):
+        warn(_one_row(table, alone[0], sequence))
+    return groups
+
+
+def _no_labels(table: Table, sequence: str) -> TableError:
+    return TableError(
+        f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "
+        "label sequences. Name another with --sequence, or none with --sequence ''"
+    )
+
+
+def _one_row(table: Table, row: int, sequence: str) -> str:
+    label = quoted(str(table.labels(sequence)[row]))
+    return str(table.fault(row, sequence, f"{label} is a sequence of one row: is it meant?"))
 
 
 def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
@@ -169,13 +185,64 @@ class Clock:
         now = np.concatenate(row.time_readings(time))
         if not np.isfinite(now).all():
             raise _missing_time(row, 0, time)
-        last, self._last = self._last, now
+        return self.advance(row, 0, time, now, now, needed)
+
+    def advance(
+        self, table: Table, row: int, time: str, now: np.ndarray, end: np.ndarray, needed: bool
+    ) -> float:
+        """`step` for several rows, given the readings of the first, which is `row`, and last."""
+        last, self._last = self._last, end
         if last is None:
             return np.nan
         steps = now - last if len(now) == len(last) else (now[:, None] - last).ravel()
         if not (steps := steps[steps >= 0]).size:
-            raise _backward_time(row, 0, time)
+            raise _backward_time(table, row, time)
         # Beside an unambiguous date, the nearer reading is the one in the same format.
         if needed and len(now) == len(last) and np.ptp(steps) > 1:
-            raise _ambiguous_date(row, 0, time)
+            raise _ambiguous_date(table, row, time)
         return float(steps.min())
+
+
+class BlockSplitter:
+    """`split_sequences` and `time_steps` for a text file that comes in blocks of rows.
+
+    A block may not show whether its dates are day/month or month/day. The shorter step is then
+    taken, as a log of this length does not skip a month at midnight.
+    """
+
+    def __init__(self, sequence: str | None, time: str | None) -> None:
+        self._sequence, self._time = sequence, time
+        self._spellings: dict[str, str] = {}
+        self._clocks: dict[str, Clock] = defaultdict(Clock)
+        self._lone: dict[str, str] = {}  # a warning for each label that has had one row so far
+        self._labels: set[str] = set()
+
+    def split(self, block: Table) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The block's rows by their label, and each row's time since its sequence's last."""
+        sequence, time = self._sequence, self._time
+        rows, steps = _data_rows(block, sequence, time), np.full(len(block), np.nan)
+        if not len(rows):
+            return {}, steps
+        groups = _by_label(block, sequence, rows, self._spellings) if sequence else {"": rows}
+        if time and not self._labels and not is_readable_time(block, time):
+            time = self._time = None
+        for label, group in groups.items():
+            self._lone.pop(label, None)
+            if sequence and len(group) == 1 and label not in self._labels:
+                self._lone[label] = _one_row(block, group[0], sequence)
+            self._labels.add(label)
+        check_limit(block.source, len(self._labels), MAX_SEQUENCES, "sequences")
+        if time:
+            readings = np.array(_forward(block, time, [*groups.values()]))
+            for label, group in groups.items():
+                own, clock = readings[:, group], self._clocks[label]
+                steps[group[0]] = clock.advance(block, group[0], time, own[:, 0], own[:, -1], False)
+                steps[group[1:]] = np.diff(own).min(axis=0)
+        return groups, steps
+
+    def finish(self, last: Table) -> None:
+        """Make the checks that need the whole file."""
+        if self._sequence and len(self._labels) > 1 and self._lone:
+            if len(self._lone) == len(self._labels):
+                raise _no_labels(last, self._sequence)
+            warn(next(iter(self._lone.values())))

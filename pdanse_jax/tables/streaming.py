@@ -1,10 +1,13 @@
 """Read a table in blocks of rows, or row by row, without waiting for what comes next."""
 
+import os
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 from .decoding import peekable
 from .delimited import delimited_blocks
+from .faults import TableError
 from .hints import Hints
 from .reading import is_text, read_stream
 from .table import Table
@@ -21,6 +24,32 @@ def stream_blocks(file: IO[bytes], source: str, hints: Hints, live: bool) -> Ite
             yield from delimited_blocks(stream, source, hints, live)
         else:
             yield read_stream(stream, source, hints)
+
+
+def file_blocks(path: str | os.PathLike[str], hints: Hints) -> Iterator[tuple[Table, bool]]:
+    """The rows that `read_table` gives, in blocks, each with whether it is the last."""
+    held: list[Table] = []  # a block with data, and the empty ones that may yet end the file
+    with open(path, "rb") as file:
+        for block in stream_blocks(file, str(path), hints, live=False):
+            if len(block.blank) < len(block):
+                yield from ((earlier, False) for earlier in held)
+                held = []
+            held.append(block)
+    last, blank = held[0], set(held[0].blank)
+    count = len(last)
+    while count - 1 in blank:
+        count -= 1
+    if count == 0:
+        raise TableError(f"{path} has no rows of numbers")
+    if count < len(last) and last.lines is not None:
+        last = replace(
+            last,
+            columns=[column[:count] for column in last.columns],
+            shape=(count,),
+            lines=last.lines[:count],
+            blank=[row for row in last.blank if row < count],
+        )
+    yield last, True
 
 
 def stream_rows(

@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
@@ -38,8 +38,8 @@ def check_format(path: str | os.PathLike[str]) -> bool:
     return suffix in _DELIMITERS
 
 
-def write_table(path: str | os.PathLike[str], sequences: Sequence[Rows]) -> None:
-    """Write in the format that the name's ending gives."""
+def write_table(path: str | os.PathLike[str], sequences: Iterable[Rows]) -> None:
+    """Write in the format that the name's ending gives. Text is written as the rows are given."""
     is_text, suffix = check_format(path), Path(path).suffix.lower()
     with atomic_write(path) as file:
         if is_text:
@@ -47,17 +47,17 @@ def write_table(path: str | os.PathLike[str], sequences: Sequence[Rows]) -> None
             write_text(text, sequences, _DELIMITERS[suffix])
             text.detach()
         elif suffix == ".npz":
-            np.savez(file, **_arrays(sequences))
+            np.savez(file, **_arrays([*sequences]))
         else:
             from scipy.io import savemat  # slow to import, and seldom needed
 
-            arrays = _arrays(sequences)
+            arrays = _arrays([*sequences])
             cells = {name: a.astype(object) for name, a in arrays.items() if a.dtype.kind == "U"}
             savemat(file, arrays | cells, oned_as="column", long_field_names=True)
 
 
 def write_text(
-    file: TextIO, sequences: Sequence[Rows], delimiter: str = ",", header: bool = True
+    file: TextIO, sequences: Iterable[Rows], delimiter: str = ",", header: bool = True
 ) -> None:
     """Write to an open text file. `mean` (T, m) becomes the columns `mean_0`, `mean_1`, ..."""
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")

@@ -65,3 +65,17 @@ def trained(run, recording, tmp_path_factory):
     options = f"{model} --sensor {sensor}"
     output = run(f"filter {options} {data}").stdout
     return SimpleNamespace(data=data, model=model, sensor=sensor, options=options, output=output)
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The arguments of each call to `fit`, which then acts as if Ctrl-C had been pressed."""
+    calls = []
+
+    def fit(key, sensor, y, states, **options):
+        calls.append({"sensor": sensor, "y": y, "states": states, **options})
+        return pdanse.FitResult(pdanse.Model({}, None, sensor, None), None, interrupted=True)
+
+    monkeypatch.setattr(pdanse, "fit", fit)
+    monkeypatch.setattr(pdanse, "save", lambda path, *_, **__: path.write_text("best so far"))
+    return calls

@@ -4,27 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import pdanse_jax as pdanse
+from tests.release.cases import STORED
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a.csv").write_text("time,r,b\n0,1.5,0.1\n0.5,0,0.2\n2,2.5,0.3\n")
-
-
-@pytest.fixture
-def fits(monkeypatch):
-    """The arguments of each call to `fit`, which then acts as if Ctrl-C had been pressed."""
-    calls = []
-
-    def fit(key, sensor, y, states, **options):
-        calls.append({"sensor": sensor, "y": y, "states": states, **options})
-        return pdanse.FitResult(pdanse.Model({}, None, sensor, None), None, interrupted=True)
-
-    monkeypatch.setattr(pdanse, "fit", fit)
-    monkeypatch.setattr(pdanse, "save", lambda path, *_, **__: path.write_text("best so far"))
-    return calls
 
 
 def test_options_reach_the_library_and_an_interrupted_model_is_saved(run, fits):
@@ -42,6 +28,40 @@ def test_options_reach_the_library_and_an_interrupted_model_is_saved(run, fits):
     assert [bound.tolist() for bound in call["state_range"]] == [-1, [2, 3]]
     assert call["learn_noise"] and call["checkpoint"] == Path("run")
     assert "resume" in result.stderr and Path("model").read_text() == "best so far"
+
+
+@pytest.mark.parametrize(
+    ("options", "learn_noise", "dt"),
+    [
+        ("", None, [[1.0, 0.5, 1.5]]),
+        ("--method kalman --noise-parts none", False, [[1.0, 0.5, 1.5]]),
+        ("--noise-parts slow --learn-noise --time '' -y r,b", ["slow", "white"], None),
+        ("--method paper --learn-noise", True, None),
+        (f"--checkpoint {STORED}/command.checkpoint", None, None),
+    ],
+)
+def test_only_a_motion_model_gets_dt_and_the_noise_is_left_to_it(
+    run, fits, options, learn_noise, dt
+):
+    run(f"fit a.csv --sensor identity -o model --noise-var 1 {options}", status=130)
+    assert fits[0]["learn_noise"] == learn_noise and fits[0]["inputs"] is None
+    assert_array_equal(fits[0]["dt"], dt)
+
+
+@pytest.mark.parametrize(
+    ("rows", "dt", "message"),
+    [
+        ("0,1, 0,,2 2,3, 2,,4", [[2, 0, 2, 0]], "dt from time"),
+        ("0,1,5 0,3,2 2,3,1 2,1,4", None, "67% of the time stamps repeat"),
+        ("7,1,5 7,3,2 7,3,1", None, "100% of the time stamps repeat"),
+        ("dawn,1,5 noon,3,2 dusk,3,1", None, "cannot be read"),
+        ("01/02/2024,1,5 02/02/2024,3,2", None, "may be day/month"),
+    ],
+)
+def test_stamps_give_dt_only_if_they_tell_the_rows_apart(run, fits, rows, dt, message):
+    Path("a.csv").write_text("\n".join(["time,r,b", *rows.split()]))
+    assert message in run("fit a.csv --sensor identity -o model --noise-var 1", status=130).stderr
+    assert_array_equal(fits[0]["dt"], dt)
 
 
 def test_the_sensor_shows_which_way_time_runs(run, fits):
@@ -77,6 +97,9 @@ def test_simulated_files_need_no_column_options_and_labels_are_opt_in(run, fits)
         ("--sensor cubic --noise-var 1 -y r,q", 1, "no column 'q': it has time, r, b"),
         ("--sensor cubic --noise-var 1 -y r,b -x r", 1, "2 states, but --states gives 1"),
         ("--sensor cubic --noise-var 1 -y r --time '' --time-step", 1, "no time column"),
+        ("--sensor cubic --noise-parts pink", 2, "any of white, slow and offset"),
+        ("--sensor cubic --start-sensor cubic", 2, "the model in --start"),
+        ("--sensor cubic --noise-var 1 --method paper --smoother", 1, "needs a motion model"),
         ("--sensor cube", 2, "neither FILE.py:NAME nor one of"),
         ("--sensor none.py:sensor", 1, "none.py does not exist"),
         ("--sensor cubic -o ./a.csv", 1, "it is also an input"),
