@@ -24,6 +24,7 @@ class Units(NamedTuple):
     time_step: Stored  # (): the usual one
     noise_std: Stored  # (n,): as stated
     least_slow_var: Stored  # (n,): what the residuals show of the slow errors
+    shared_var: Stored  # (m,): the state error that they make, in standard units
     parameter_step: Stored  # (p,): changes to h's parameters that move y by about its noise
     velocity_scale: Stored  # (m,), in standard units like the next two
     drift_scale: Stored  # (2m,): of the network's corrections to the rates

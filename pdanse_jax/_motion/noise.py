@@ -16,6 +16,7 @@ _COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1
 # An offset is weakly told from the state, so it would soak up any error of the model. Against its
 # prior, the data counts as no more steps than this.
 _OFFSET_EVIDENCE = 300
+_WALK_MARGIN = 8.0
 
 
 def initial_params(model: Model) -> dict[str, Array]:
@@ -82,6 +83,18 @@ def decayed(model: Model, slow: SlowErrors | None, dt: Array) -> SlowErrors | No
     return SlowErrors(
         kept * slow.mean, kept[None] * slow.loading, kept**2 * slow.variance + renewed
     )
+
+
+def least_walk(model: Model) -> Array:
+    """What to add to σₓ², so that the state wanders faster than the slow errors make it seem to.
+
+    Smoothness alone cannot tell the two apart, and a filter that tried would take its own lag for
+    a slow error. Inputs can, since they measure the motion in another way.
+    """
+    if not model.design.slow or len(model.scaling.input_scale):
+        return jnp.zeros_like(model.units.shared_var)
+    rate = jnp.exp(-jax.lax.stop_gradient(model.params["noise"]["time"]))
+    return _WALK_MARGIN * 2 * rate * model.units.shared_var
 
 
 def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:

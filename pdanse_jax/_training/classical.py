@@ -42,6 +42,11 @@ def prepare(
     parts = ("white", *evident) if parts is None else parts
     model = model.with_units(least_slow_var=least_slow_var)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
+    if "slow" in learned and least_slow_var.any():
+        shared = residuals.state_error(model, data, estimate.mean)
+        model = model.with_units(
+            shared_var=shared / model.scaling.state_scale**2, error_floor=shared
+        )
     if model.sensor.parameters:
         learned += ("parameters",)
         model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
@@ -159,6 +164,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
         time_step=time_step,
         noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
         least_slow_var=np.zeros(rows.y.shape[1]),
+        shared_var=np.zeros(size),
         parameter_step=np.zeros(0),
         velocity_scale=np.full(size, 0.1),
         drift_scale=np.ones(2 * size),

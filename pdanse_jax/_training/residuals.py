@@ -51,6 +51,22 @@ def evidence(
     return shown, variance * np.asarray(model.units.noise_std) ** 2
 
 
+def state_error(model: Model, data: Recordings, track: Array) -> np.ndarray:
+    """The variance (m,) that the slow errors give each component, were the others known."""
+    measured = np.flatnonzero(np.isfinite(data.rows.y).any(1))
+    index = measured[np.linspace(0, len(measured) - 1, 512).astype(int)]
+    context = None if data.rows.context is None else data.rows.context[index]
+    slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(model.sensor.measure)))(track[index], context))
+    usable = np.isfinite(data.rows.y[index])[..., None] & np.isfinite(slopes)
+    variance, stated = (
+        np.asarray(model.units.least_slow_var),
+        np.asarray(model.units.noise_std) ** 2,
+    )
+    variance = np.maximum(variance, np.mean(variance / stated) * stated / 2)
+    information = (np.where(usable, slopes, 0) ** 2 / variance[:, None]).sum(1).mean(0)
+    return np.where(information > 0, 1 / np.maximum(information, 1e-30), 0)
+
+
 def _without_outliers(values: np.ndarray) -> np.ndarray:
     limit = 3 * np.quantile(np.abs(values), 0.9) if len(values) else 0
     return np.clip(values, -limit, limit)

@@ -8,7 +8,8 @@ from .._core.model import Model
 
 _PAPER_EPOCHS = 6000
 _MOST_PASSES = 400
-_PATIENCE = 0.25  # of the run
+_PATIENCE = 0.2  # of the run
+_LEAST_PROGRESS = 5e-4  # nats per step
 
 
 def step_count(model: Model, num_windows: int, length: int) -> int:
@@ -36,4 +37,6 @@ def has_stalled(method: Method, records: list[list[float]], *, open_ended: bool)
     best_step, step = min(records, key=lambda record: record[2])[0], records[-1][0]
     if method.schedule == "paper":
         return step >= method.steps / 3 and step - best_step > method.steps / 10
-    return open_ended and step - best_step > _PATIENCE * method.steps
+    earlier = [record[2] for record in records if record[0] <= step - _PATIENCE * method.steps]
+    progress = min(earlier, default=np.inf) - min(record[2] for record in records)
+    return open_ended and progress < _LEAST_PROGRESS

@@ -38,19 +38,10 @@ def fit(
 
     enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
     if plain.method.network and (enough or plain.method.steps is not None):
-        model = _with_network(key, plain)
-        before = validate(key, model, held_out)
+        untrained = model = _with_network(key, plain)
         if start is not None and start.design.network:
             model = inheritance.with_motion_of(start, model)
-        result = train(model, data)
-        gain = supported_gain(before, result.validation, held_out)
-        if gain > 0:
-            result = result._replace(model=result.model.with_units(network_gain=gain))
-        else:
-            result = result._replace(
-                model=replace(plain, design=plain.design._replace(method=result.model.method)),
-                validation=before,
-            )
+        result = _if_supported(key, untrained, train(model, data))
     else:
         found = validate(key, plain, held_out)
         history = History(*(np.array([value]) for value in (0, train_loss, float(found.loss), 0)))
@@ -58,6 +49,22 @@ def fit(
     if data.states is None or result.interrupted:
         return result
     return result._replace(model=calibration.calibrated(key, result.model, data))
+
+
+def _if_supported(key: Array, untrained: Model, result: Trained) -> Trained:
+    """`result`, or if its network adds nothing on held-out data, the best model without one.
+
+    The noise went on learning beside the network, and that must not count as the network's gain.
+    """
+    untrained = replace(untrained, design=result.model.design)
+    same_noise = untrained.with_params(untrained.params | {"noise": result.model.params["noise"]})
+    found = [(validate(key, model, result.held_out), model) for model in (untrained, same_noise)]
+    before, plain = min(found, key=lambda pair: float(pair[0].loss))
+    if (gain := supported_gain(before, result.validation, result.held_out)) > 0:
+        return result._replace(model=result.model.with_units(network_gain=gain))
+    params = {name: value for name, value in plain.params.items() if name != "network"}
+    plain = replace(plain, params=params, design=plain.design._replace(network=False))
+    return result._replace(model=plain, validation=before)
 
 
 def _with_network(key: Array, plain: Model) -> Model:
