@@ -21,6 +21,7 @@ from .update import Guess, Outcome, update
 _DOUBT_MEMORY = 0.7
 _LOST = 2.0  # three surprises in a row, or most of the last few
 _RESPITE = 20.0  # steps
+_PAUSE = 4.0  # usual steps: a longer one is as good as a gap
 _WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
 
 
@@ -103,7 +104,8 @@ def take_step(
     if watchful:
         cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
         wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
-        searched = measured & ((memory.doubt > _LOST) | (wide & (memory.unmeasured > 0)))
+        resumed = (memory.unmeasured > 0) | (row.dt > _PAUSE)
+        searched = measured & ((memory.doubt > _LOST) | (wide & resumed))
         fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
         extra = (fix.widening - 1)[None] * linalg.diagonal(cov)
         speed = model.units.velocity_scale[:, None] ** 2 + extra / 16 * memory.started[None]
