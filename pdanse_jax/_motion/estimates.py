@@ -27,15 +27,15 @@ class Trace(NamedTuple):
 def advance(
     model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
 ) -> tuple[Memory, Estimate]:
-    memory, step = recursion.take_step(model, memory, row, draws)
-    return memory, _traced(model, memory, step, velocity).estimate
+    memory, traced = trace(model, memory, row, draws, velocity)
+    return memory, traced.estimate
 
 
 def trace(
     model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
 ) -> tuple[Memory, Trace]:
-    memory, step = recursion.take_step(model, memory, row, draws)
-    return memory, _traced(model, memory, step, velocity)
+    updated, step = recursion.take_step(model, memory, row, draws)
+    return updated, _traced(model, memory, updated, step, velocity)
 
 
 def smooth(model: Model, traces: Trace) -> Estimate:
@@ -80,14 +80,14 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
     return _calibrated(model, mean, linalg.gram(loading))
 
 
-def _traced(model: Model, memory: Memory, step: Step, velocity: bool) -> Trace:
+def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity: bool) -> Trace:
     row, prediction, outcome, rejected = step
     rates = row if velocity else None
     mean, loading = _reported(model, memory, rates)
     before = Belief(
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor, None
     )
-    prior_mean, prior_loading = _reported(model, memory._replace(belief=before), rates)
+    prior_mean, prior_loading = _reported(model, earlier._replace(belief=before), rates)
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
         *_calibrated(model, mean, linalg.gram(loading)),
