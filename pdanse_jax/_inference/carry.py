@@ -129,8 +129,10 @@ def _checked_initial(model: Model, initial: Gaussian) -> Gaussian:
         mean, cov = np.asarray(mean, float), np.asarray(cov, float)
         if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
             raise ValueError("the initial state must be finite; give a wide variance where unknown")
-        rounding = 1e-5 * np.abs(cov).max()
-        if np.abs(cov - cov.mT).max() > rounding or np.linalg.eigvalsh(cov).min() < -rounding:
+        # Each component has its own units, so a wide one must not excuse a fault in another.
+        deviation = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1))) + 1e-100
+        scaled = cov / deviation[..., None] / deviation[..., None, :]
+        if np.abs(scaled - scaled.mT).max() > 1e-4 or np.linalg.eigvalsh(scaled).min() < -1e-4:
             raise ValueError("the initial cov must be symmetric and positive semi-definite")
     dtype = model.scaling.state_scale.dtype
     return Gaussian(jnp.asarray(mean, dtype), jnp.asarray(cov, dtype))

@@ -50,6 +50,8 @@ def pure_step(
     (num_particles, velocity), (flat, time) = options, state
     if row.y.ndim != 1:
         raise ValueError(f"step takes one measurement (n,), not {row.y.shape}; vmap it for a batch")
+    if flat.ndim != 1:
+        raise ValueError(f"step takes one carry, not a batch of carries {flat.shape[:-1]}; vmap it")
     if velocity:
         engines.require_motion(model, "velocity=True")
     row = checked_rows(model, row, min_ndim=1)
