@@ -147,6 +147,8 @@ def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
             raise ValueError(f"{path} treats each component apart, which rules out a noise_cov")
         if model.grid is not None and given.noise_cov is not None:
             raise ValueError(f"{path} is a model on a grid, which does not take noise_cov")
+        if model.design.slow and given.noise_cov is not None:
+            raise ValueError(f"{path} has a slow error per channel, which rules out a noise_cov")
         sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)
     return sensor if given.dof is None else replace(sensor, dof=given.dof)
 
