@@ -108,6 +108,8 @@ def fit(
     if start is not None:
         method = inheritance.method_for(start, method, sensor)
         state_range = inheritance.state_range(start)
+        if dt is None and start.method.motion:  # as in `filter`, steps are then as long as usual
+            dt = float(start.units.time_step)
     method = _chosen_method(method, version, steps=steps, batch_size=batch_size)
     if grid is not None:
         extras = {"dt": dt is not None, "smoother": smoother}
