@@ -23,6 +23,7 @@ class Correction(NamedTuple):
     slope: Array  # (d, d, B): its change along each column of the belief's factor
     log_noise: Array  # (d, B): on the deviations of the process noise
     mixing: Array | None
+    trust: Array  # (B,): 1 within the network's experience
 
 
 def corrector(model: Model) -> Corrector:
@@ -55,7 +56,7 @@ def correct(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Co
     noise = noise * trust[None]
     mixing = linalg.unit_triangle(noise[2 * size :], size) if len(noise) > 2 * size else None
     log_noise = jnp.clip(noise[: 2 * size], -12, 8)
-    return Correction(hidden, unit * drift, unit[:, None] * slope, log_noise, mixing)
+    return Correction(hidden, unit * drift, unit[:, None] * slope, log_noise, mixing, trust)
 
 
 def standardised(model: Model, mean: Array) -> Array:

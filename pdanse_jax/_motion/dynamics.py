@@ -31,6 +31,8 @@ def predict(
     """`livelier` is an addition to σᵥ² and a factor on λ, each (m, B)."""
     size, params, dt = model.sensor.state_dim, model.params["motion"], dt[None]
     extra, easing = livelier or (0.0, 1.0)
+    if correction is not None:  # its push was learned against the fitted damping
+        easing = easing + correction.trust[None] * (1 - easing)
     decay = jnp.exp(params["damping"])[:, None] * easing * dt
     kept, travel = jnp.exp(-decay), dt * _mean_decay(decay)
     log_noise = jnp.concatenate([params["state"], params["velocity"]])[:, None]
