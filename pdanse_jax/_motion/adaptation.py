@@ -22,7 +22,7 @@ def livelier(lag: Lag) -> tuple[Array, Array]:
     With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼.
     """
     beyond = jnp.maximum(lag.excess - _CHANCE, 0)
-    return (_BANDWIDTH * beyond) ** 4 / lag.information, 1 / (1 + beyond)
+    return (_BANDWIDTH * beyond) ** 4 / lag.information, 1 / (1 + beyond) ** 2
 
 
 def watch(lag: Lag, correction: Array, information: Array, informed: Array) -> Lag:

@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Params, Units
-from .._motion import loss, recursion
+from .._motion import recursion
 from . import residuals, tracks
 from .compiling import jit_small_matrices
-from .objective import Batch
+from .objective import Batch, motion_objective, start_memory
 from .windows import Recordings, Windows
 
 NOISE_PARTS = ("white", "slow", "offset")
@@ -92,6 +92,10 @@ def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
     values, pace = np.asarray(flat), np.asarray(ravel_pytree(_first_steps(model.params))[0])
     lined = _without_particles(model)
     evaluate = jit_small_matrices(_evaluate)
+    # A velocity that died within a step could not be revived, by the network or in use.
+    limits = jax.tree.map(lambda leaf: np.full(leaf.shape, np.inf), model.params)
+    limits["motion"]["damping"][:] = 0
+    highest = np.asarray(ravel_pytree(limits)[0])
     previous, best, losses = np.zeros_like(values), None, []
     for iteration in range(_ITERATIONS):
         value, gradient, sizes = jax.device_get(evaluate(key, lined, values, batch))
@@ -111,7 +115,7 @@ def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
         agreement = np.sign(gradient) * previous
         pace = np.minimum(pace * np.where(agreement > 0, 1.2, np.where(agreement < 0, 0.5, 1)), 1)
         previous = np.where(agreement < 0, 0, np.sign(gradient))
-        values = np.clip(values - pace * previous, -16, 1e3).astype(values.dtype)
+        values = np.clip(values - pace * previous, -16, highest).astype(values.dtype)
     assert best is not None
     return _with_found_units(
         model.with_params(unravel(jnp.asarray(best[1]))), batch, *best[2]
@@ -119,20 +123,16 @@ def fit(key: Array, model: Model, batch: Batch) -> tuple[Model, float]:
 
 
 def _evaluate(key: Array, model: Model, values: Array, batch: Batch) -> tuple[Array, Array, Any]:
-    unravel, size = ravel_pytree(model.params)[1], model.sensor.state_dim
+    unravel = ravel_pytree(model.params)[1]
     assert model.method.num_particles is not None
     draws = recursion.draws_at(
         key, jnp.arange(len(batch.weight)), model, model.method.num_particles
     )
 
     def objective(values: Array) -> tuple[Array, tuple[Array, Array]]:
-        current = loss.trainable(model.with_params(unravel(values)))
-        memory = loss.start_memory(current, batch.track[0])
-        _, scores, memories = loss.scores(current, memory, batch.rows, batch.states, draws)
-        value = loss.penalty(current) - jnp.sum(
-            jnp.where(batch.weight > 0, batch.weight * scores, 0)
-        )
-        return value, (memories.belief.mean[:, size:], (memories.belief.factor**2).sum(2))
+        current = model.with_params(unravel(values))
+        value, _, sizes = motion_objective(current, start_memory(current, batch), batch, draws)
+        return value, sizes
 
     (value, sizes), gradient = jax.value_and_grad(objective, has_aux=True)(values)
     return value, gradient, sizes

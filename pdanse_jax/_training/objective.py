@@ -66,17 +66,25 @@ def loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, 
     if model.grid is not None:
         return grid_objective.loss(with_learned_noise(model), memory, *batch[:3], draws)[:2]
     if model.method.motion:
-        return _motion_loss(model, memory, batch, draws)
+        return motion_objective(model, memory, batch, draws)[:2]
     return _recurrent_loss(model, memory, batch, draws)
 
 
-def _motion_loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, Any]:
+def motion_objective(
+    model: Model, memory: Any, batch: Batch, draws: Array
+) -> tuple[Array, Any, tuple[Array, Array]]:
+    """As `loss`, and also each step's velocity and the variances of z."""
     model, rows = motion_loss.trainable(model), batch.rows
     if batch.hidden is not None:
         rows = rows._replace(y=jnp.where(batch.hidden[:, None], jnp.nan, rows.y))
-    memory, scores, _ = motion_loss.scores(model, memory, rows, batch.states, draws)
-    losses = motion_loss.penalty(model) - scores
-    return jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0)), memory
+    memory, scores, memories = motion_loss.scores(model, memory, rows, batch.states, draws)
+    mean, variance = memories.belief.mean, (memories.belief.factor**2).sum(2)
+    size, scale = model.sensor.state_dim, model.scaling.state_scale[None, :, None]
+    state = Gaussian(mean[:, :size], (variance[:, :size] + 1e-12) * scale**2)
+    anchoring = jax.vmap(partial(_anchoring, model))(state, jnp.zeros_like(state.mean))
+    losses = motion_loss.penalty(model) - scores + model.method.anchoring * anchoring
+    value = jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0))
+    return value, memory, (mean[:, size:], variance)
 
 
 def _recurrent_loss(
