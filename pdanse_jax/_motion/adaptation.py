@@ -14,15 +14,18 @@ _DRAIN = 0.25  # per step; the agreement of a filter that fits has mean 0 and va
 _CHANCE = 8.0  # a sum that such a filter seldom passes
 _BANDWIDTH = 0.02  # radians per step, for each unit of the sum beyond that
 _WIDEST = 2.0
+_COARSEST = 300.0  # r, in usual posterior variances
 
 
-def livelier(lag: Lag) -> tuple[Array, Array]:
+def livelier(lag: Lag, resolution: Array) -> tuple[Array, Array]:
     """What to add to σᵥ², and a factor on the damping.
 
     With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼.
     """
     beyond = jnp.maximum(lag.excess - _CHANCE, 0)
-    return (_BANDWIDTH * beyond) ** 4 / lag.information, 1 / (1 + beyond) ** 2
+    # Unbounded, the noise would run away while the sensor is blind.
+    information = jnp.maximum(lag.information, 1 / (_COARSEST * resolution[:, None]))
+    return (_BANDWIDTH * beyond) ** 4 / information, 1 / (1 + beyond) ** 2
 
 
 def watch(lag: Lag, correction: Array, information: Array, informed: Array) -> Lag:

@@ -1,5 +1,6 @@
 """One step of the filter. `filter`, `step`, `forecast`, `smooth` and training all scan this."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -92,7 +93,7 @@ def draws_at(key: Array, times: Array, model: Model, count: int) -> Array:
 def take_step(
     model: Model, memory: Memory, row: Row, draws: Array, *, training: bool = False
 ) -> tuple[Memory, Step]:
-    """`training` leaves out what keeps the filter safe, so that the model must do without it."""
+    """In `training` the process noise does not adapt, so that the model must get it right."""
     size, given = model.sensor.state_dim, row.y
     row = usable(model, row)
     watchful = model.method.recovery and not training
@@ -101,11 +102,11 @@ def take_step(
     reading = _reading(model, row, slow)
     seen = reading.likelihood.seen
     measured, searched, fix = seen.any(0), jnp.zeros_like(seen[0]), None
-    if watchful:
+    if model.method.recovery:
         cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
         wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
         resumed = (memory.unmeasured > 0) | (row.dt > _PAUSE)
-        searched = measured & ((memory.doubt > _LOST) | (wide & resumed))
+        searched = measured & ((memory.doubt > _LOST) | (wide & resumed & watchful))
         fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
         extra = (fix.widening - 1)[None] * linalg.diagonal(cov)
         speed = model.units.velocity_scale[:, None] ** 2 + extra / 16 * memory.started[None]
@@ -123,6 +124,10 @@ def take_step(
     iterations = model.method.proposal_iterations
     particles = draws if len(draws) else None
     outcome = update(prediction, slow, reading, guess, particles, iterations, training=training)
+
+    if not training:
+        prediction, outcome, hidden, sound = _unless_broken(model, prediction, outcome, hidden)
+        seen &= sound[None]
 
     before = linalg.total(outcome.prior_factor**2, 1)
     after = linalg.total(outcome.belief.factor[:size] ** 2, 1)
@@ -148,6 +153,35 @@ def take_step(
         jnp.ones_like(memory.started),
     )
     return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
+
+
+def _unless_broken(
+    model: Model, prediction: Prediction, outcome: Outcome, hidden: tuple[Array, ...]
+) -> tuple[Prediction, Outcome, tuple[Array, ...], Array]:
+    """Where the arithmetic overflowed, start again from the state's usual range.
+
+    Also says where it did not. Elsewhere the step's measurements count as rejected.
+    """
+    size, (mean, factor, slow) = model.sensor.state_dim, outcome.belief
+    total = linalg.total(mean, 0) + linalg.total(linalg.total(factor**2, 0), 0)
+    total = total + outcome.log_likelihood + (0 if slow is None else linalg.total(slow.mean, 0))
+    sound = jnp.isfinite(total)
+    start = {name: jnp.zeros_like(value) for name, value in model.params["start"].items()}
+    usual = blank_memory(model.with_params(model.params | {"start": start}), len(total)).belief
+    blank, unknown = jax.tree.map(jnp.zeros_like, (outcome, prediction))
+    wide = jnp.pad(
+        usual.factor[:size, :size], [(0, 0), (0, outcome.prior_factor.shape[1] - size), (0, 0)]
+    )
+    backward = blank.backward._replace(cov=linalg.from_diagonal(jnp.ones_like(mean)))
+    blank = blank._replace(
+        belief=usual, backward=backward, prior_factor=wide, misfit=blank.misfit + 1e30
+    )
+    unknown = unknown._replace(mean=usual.mean, carried=usual.factor)
+    fresh = unknown, blank, jax.tree.map(jnp.zeros_like, hidden)
+    prediction, outcome, hidden = jax.tree.map(
+        partial(linalg.choose, sound), (prediction, outcome, hidden), fresh
+    )
+    return prediction, outcome, hidden, sound
 
 
 def usable(model: Model, row: Row) -> Row:
@@ -181,7 +215,7 @@ def predict(
     if model.design.network:
         stated = jnp.where(memory.started > 0, row.dt, 1)
         corrected = correction.correct(model, memory, row.inputs, stated)
-    extra = adaptation.livelier(memory.lag) if adapt else None
+    extra = adaptation.livelier(memory.lag, model.units.resolution) if adapt else None
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction
 

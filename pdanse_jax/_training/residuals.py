@@ -11,8 +11,10 @@ from .._core.model import Model
 from .windows import Recordings
 
 _MOST_VALUES = 2**21
-_OFFSET_SHARE = 0.2  # of the residuals' power; less is left to the slow errors
-_CORRELATION = 0.1
+_OFFSET_SHARE = (
+    0.13  # of the signs' power, from an offset of half a deviation; less is left to the slow errors
+)
+_CORRELATION = 0.07  # of the signs
 
 
 def evidence(
@@ -34,15 +36,18 @@ def evidence(
     series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
     counts = np.array([len(one) for one in series])
     means = np.array([one.sum() for one in series]) / np.maximum(counts, 1)
-    power, chance = sum(one @ one for one in series), 4 / np.sqrt(max(counts.sum(), 1))
+    chance = 4 / np.sqrt(max(counts.sum(), 1))
 
-    shown = []
-    if counts @ means**2 > power * (_OFFSET_SHARE + channels * chance**2 / 4):
+    # Signs decide, so that a stretch where the track was poor does not.
+    shown, leaning = [], np.array([np.sign(one).sum() for one in series]) / np.maximum(counts, 1)
+    if counts @ leaning**2 > counts.sum() * (_OFFSET_SHARE + channels * chance**2 / 4):
         shown.append("offset")
     if "offset" in (shown if parts is None else parts):
         series = [one - mean for one, mean in zip(series, means, strict=True)]
     lagged = np.array([one[1:] @ one[:-1] for one in series])
-    if lagged.sum() > sum(one @ one for one in series) * max(_CORRELATION, chance):
+    if sum(np.sign(one[1:] * one[:-1]).sum() for one in series) > counts.sum() * max(
+        _CORRELATION, chance
+    ):
         shown.append("slow")
     # The track itself takes up m of each step's channels.
     seen = counts.sum() / max(np.isfinite(residuals).any(1).sum(), 1)
