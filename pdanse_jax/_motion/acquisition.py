@@ -108,7 +108,10 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
     # A trial is judged in the round after it is made. XLA would otherwise fuse h into the
     # algebra, and evaluate it again for every entry.
     def descend(_: Array, state: _Descent) -> _Descent:
-        cost = judge(state.trial)[0]
+        # Tolerating outliers makes false minima, where a few channels fit and the rest are
+        # dismissed. Every other start descends by least squares, which leads out of them.
+        squares = linalg.total(state.trial.residual**2 / reading.noise, 0)
+        cost = jnp.where(np.arange(count) % 2 == 1, squares, judge(state.trial)[0])
         better = cost <= state.cost
         best = jax.tree.map(partial(linalg.choose, better), state.trial, state.best)
         length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 4)
@@ -121,9 +124,10 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
         first, ones * jnp.inf, linalg.from_diagonal(jnp.ones_like(starts)), ones, first
     )
     end = jax.lax.fori_loop(0, _ITERATIONS, descend, blank)
+    cost, _, widening = judge(end.best)
     state, factor, widening = (
-        jax.lax.dynamic_slice_in_dim(part, jnp.argmin(end.cost), 1, -1)
-        for part in (end.best.state, end.factor, judge(end.best)[2])
+        jax.lax.dynamic_slice_in_dim(part, jnp.argmin(cost), 1, -1)
+        for part in (end.best.state, end.factor, widening)
     )
     cov = linalg.gram(factor)
     # A mode that the Gaussian prior allows needs no wider one.
