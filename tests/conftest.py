@@ -11,7 +11,8 @@ from hypothesis import settings
 
 import pdanse_jax as pdanse
 from pdanse_jax._core.method import sized
-from pdanse_jax._core.model import Design, Scaling
+from pdanse_jax._core.model import Design, Scaling, Units
+from pdanse_jax._motion import recursion
 from pdanse_jax._recurrent.prediction import initial_params
 
 # Compiling is most of the suite's time. These flags shorten it, and the second exists only in
@@ -25,6 +26,33 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def _floats(tree):
+    return jax.tree.map(lambda part: np.asarray(part, jax.numpy.result_type(float)), tree)
+
+
+def _scaling(channels, centre, scale, inputs, context):
+    return Scaling(
+        y_centre=np.linspace(-1, 1, channels),
+        y_scale=np.linspace(2, 3, channels),
+        y_limit=np.full(channels, 1e4),
+        state_centre=centre,
+        state_scale=scale,
+        state_obscurity=np.zeros_like(centre),
+        state_clarity=np.zeros_like(centre),
+        input_centre=np.zeros(inputs),
+        input_scale=np.ones(inputs),
+        longest_gap=25,
+        context=context,
+    )
+
+
+def _random_weights(shapes, size=0.2):
+    rng = np.random.default_rng(0)
+    return jax.tree.map(
+        lambda leaf: _floats(rng.normal(0, size if leaf.ndim == 2 else 0.03, leaf.shape)), shapes
+    )
+
+
 @pytest.fixture(scope="session")
 def untrained():
     """Builds a small model with random weights, which spares the compiling of a training step."""
@@ -32,28 +60,62 @@ def untrained():
     def build(sensor, channels, method="default", *, inputs=0, context=None, **changes):
         sizes = {"hidden_size": 8, "head_size": 8, "steps": 10, "motion": False}
         size, method = sensor.state_dim, pdanse.Method.named(method, **sizes | changes)
-        scaling = Scaling(
-            y_centre=np.linspace(-1, 1, channels),
-            y_scale=np.linspace(2, 3, channels),
-            y_limit=np.full(channels, 1e4),
-            state_centre=np.linspace(0.5, -0.5, size),
-            state_scale=np.linspace(1, 2, size),
-            state_obscurity=np.zeros(size),
-            state_clarity=np.zeros(size),
-            input_centre=np.zeros(inputs),
-            input_scale=np.ones(inputs),
-            longest_gap=25,
-            context=context,
-        )
-        scaling = jax.tree.map(lambda part: np.asarray(part, np.float32), scaling)
+        centre, scale = np.linspace(0.5, -0.5, size), np.linspace(1, 2, size)
+        scaling = _floats(_scaling(channels, centre, scale, inputs, context))
         model = pdanse.Model({}, scaling, sensor, Design(sized(method, size, False), False, False))
         shapes = jax.eval_shape(initial_params, jax.random.key(0), model)
-        rng = np.random.default_rng(0)
+        return replace(model, params=_random_weights(shapes))
 
-        def weights(leaf):
-            return rng.normal(0, 0.2 if leaf.ndim == 2 else 0.03, leaf.shape).astype(np.float32)
+    return build
 
-        return replace(model, params=jax.tree.map(weights, shapes))
+
+@pytest.fixture(scope="session")
+def knowing():
+    """Builds the motion model of a `World`, in units of its own that must not show in results.
+
+    A `network` has small random weights.
+    """
+
+    def build(world, sensor, channels, *, inputs=0, context=None, network=False, **changes):
+        size, step, slow = sensor.state_dim, world.time_step, world.slow_var is not None
+        stated = sensor.noise_var if sensor.noise_cov is None else np.diag(sensor.noise_cov)
+        stated, scale = np.broadcast_to(stated, channels), 1.5 * world.spread
+        speed = world.speed * step / scale
+        units = Units(
+            time_step=step,
+            noise_std=np.sqrt(stated),
+            least_slow_var=world.slow_var if slow else np.zeros(channels),
+            shared_var=np.zeros(size),
+            parameter_step=np.zeros(0),
+            velocity_scale=1.3 * speed,
+            drift_scale=np.r_[speed, speed / 10],
+            resolution=stated.mean() / 4 / scale**2,
+            reach=np.full(2 * size + inputs + 1, 4.0),
+            num_steps=1000,
+            error_factor=np.ones(size),
+            error_floor=np.zeros(size),
+            network_gain=0.0,
+        )
+        scaling = _scaling(channels, world.centre - 0.2 * scale, scale, inputs, context)
+        method = pdanse.Method(network=network, hidden_size=8, head_size=8, steps=10, **changes)
+        design = Design(sized(method, size, False), False, False, slow=slow, network=network)
+        model = pdanse.Model({}, _floats(scaling._replace(units=units)), sensor, design)
+        shapes = jax.eval_shape(recursion.initial_params, jax.random.key(0), model)
+        params = jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes)
+        params["motion"] |= {
+            "state": np.log(world.walk * step**0.5 / scale),
+            "velocity": np.log(world.shove * step**1.5 / scale),
+            "damping": np.log(world.damping * step),
+        }
+        params["start"] |= {"mean": np.full(size, 0.2), "width": -np.log([1.5, 1.3]).repeat(size)}
+        params["noise"]["white_each"] += np.log(world.white)
+        params["noise"]["offset"] += world.offset / np.sqrt(stated)
+        if slow:
+            params["noise"]["slow"] -= 50
+            params["noise"]["time"] += np.log(world.time_constant / step)
+        if network:
+            params["network"] = _random_weights(shapes["network"], 0.05)
+        return replace(model, params=_floats(params))
 
     return build
 

@@ -15,6 +15,7 @@ from pdanse_jax._arrays import sharding
 from pdanse_jax._core.row import Row
 from pdanse_jax._inference import scanning
 from pdanse_jax._training import objective, steps
+from tests.motion import exact
 
 SCRIPT = """
 import sys, jax, numpy as np, optax, pdanse_jax as pdanse
@@ -85,11 +86,23 @@ check(pdanse.filter, key, jax.device_put(y, second), mesh=explicit)
 check(pdanse.filter, key, split, mesh=explicit)
 with jax.set_mesh(explicit):
     check(pdanse.filter, key, y, mesh=explicit)
+
+# Five sequences, each with an initial state of its own, do not divide between two devices.
+model = pdanse.load("motion.model", sensor=pdanse.sensors.linear(np.eye(2), 0.1))
+initial = pdanse.Gaussian(y[:5, 0], 0.5)
+np.savez("smoothed", y[:5], *pdanse.smooth(key, model, y[:5], initial=initial, mesh=explicit)[:2])
 """
 
 
-def test_filtering_takes_data_wherever_it_lies(python, finish):
-    assert "all agree" in finish(python("-c", PLACEMENTS + "print('all agree')"))
+def test_filtering_takes_data_wherever_it_lies(python, finish, knowing, tmp_path):
+    world, dt = exact.World(*np.linspace(0.2, 2, 12).reshape(6, 2)), np.ones(3)
+    model = knowing(world, pdanse.sensors.linear(np.eye(2), 0.1), 2, recovery=False)
+    pdanse.save(tmp_path / "motion.model", model)
+    assert "all agree" in finish(python("-c", PLACEMENTS + "print('all agree')", cwd=tmp_path))
+    for y, mean, cov in zip(*np.load(tmp_path / "smoothed.npz").values(), strict=True):
+        filtered = exact.kalman(world, np.eye(2), y, dt, 0.1 * np.eye(2), (y[0], 0.5 * np.eye(2)))
+        expected = exact.rauch_tung_striebel(world, filtered, dt).first(2)
+        exact.assert_same(exact.Moments(mean, cov), expected)
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])

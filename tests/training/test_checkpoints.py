@@ -5,6 +5,7 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import optax
 import pytest
 
 import pdanse_jax as pdanse
@@ -14,11 +15,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
 SCRIPT = """
 import sys, jax, numpy as np, pdanse_jax as pdanse
 
-def train(checkpoint, sensor=pdanse.sensors.cubic(1, 0.1), seed=0, steps=3000):
+def train(checkpoint, sensor=pdanse.sensors.cubic(1, 0.1), seed=0, steps=1500, **more):
     y = np.random.default_rng(0).normal(size=(20, 20, 1)).cumsum(1)
     method = pdanse.Method.named("paper", hidden_size=8, head_size=8, num_layers=1, steps=steps)
     options = {"method": method, "checkpoint": checkpoint, "state_range": (-2, 2)}
-    return pdanse.fit(jax.random.key(seed), sensor, y, **options)
+    return pdanse.fit(jax.random.key(seed), sensor, y, **options, **more)
 
 if __name__ == "__main__":
     train(sys.argv[1])
@@ -64,6 +65,24 @@ def test_ctrl_c_keeps_the_best_model_so_far(train, tmp_path, monkeypatch):
     assert interrupted and len(history.step) == 3
     best = runs[np.argmin(history.validation_loss)].state.averaged
     chex.assert_trees_all_equal(jax.device_get(model.params), best)
+
+
+def test_another_optimiser_is_refused(train, tmp_path):
+    path = tmp_path / "run.checkpoint"
+    first = train(path, steps=96, optimizer=optax.adam(1e-3))
+    again = train(path, steps=96, optimizer=optax.adam(1e-3))
+    chex.assert_trees_all_equal(again.model.params, first.model.params)
+    for other in (optax.adam(2e-3), optax.sgd(1e-3), None):
+        with pytest.raises(ValueError, match="another optimiser"):
+            train(path, steps=96, optimizer=other)
+
+
+def test_a_missing_folder_is_found_before_any_work(train, tmp_path):
+    def unreachable(state):
+        raise AssertionError("h was called")
+
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        train(tmp_path / "absent" / "run.checkpoint", pdanse.Sensor(unreachable, 1, 1.0))
 
 
 def test_a_checkpoint_of_format_version_1_resumes(train, tmp_path):

@@ -70,6 +70,9 @@ def waves():
     return states, states + 0.1 * states**3 + 0.2 * rng.normal(size=states.shape)
 
 
+WAVE_SENSOR = pdanse.Sensor(lambda x: x + 0.1 * x**3, 2, 0.04)
+
+
 def in_units(state, units):
     standard = (state - units[1]) / units[0]
     return units[2] * (standard + 0.1 * standard**3)
@@ -122,6 +125,22 @@ def test_a_rare_bad_gradient_is_skipped_and_counted_with_any_optimiser():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model.params))
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.polyak_sgd(0.05, f_min=-1),
+        optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(5)),
+        optax.chain(optax.adam(1e-2), optax.contrib.reduce_on_plateau()),
+    ],
+    ids=["polyak_sgd", "lbfgs", "reduce_on_plateau"],
+)
+def test_an_optimiser_may_need_the_value_of_the_loss(optimizer, tmp_path):
+    method = pdanse.Method.named("paper", steps=96, **SMALL)
+    options = {"state_range": (-2, 2), "optimizer": optimizer, "checkpoint": tmp_path / "run"}
+    history = pdanse.fit(KEY, WAVE_SENSOR, waves()[1], method=method, **options).history
+    assert history.validation_loss[-1] < history.validation_loss[0] and not history.skipped.any()
+
+
 def test_training_windows_never_reach_held_out_steps():
     sensor, rng, method = pdanse.sensors.cubic(1, 1.0), np.random.default_rng(0), pdanse.Method()
     y = np.split(np.arange(3000.0)[:, None], [1000, 1070])
@@ -145,6 +164,14 @@ def test_training_windows_never_reach_held_out_steps():
         ({"sensor": pdanse.Sensor(lambda x: jnp.ones(2), 2, 1.0)}, "responds to the state"),
         ({"method": "best"}, "there is no method"),
         ({"method": replace(pdanse.Method(), supervised_only=True)}, "needs labels"),
+        ({"dt": -1.0}, "dt must be finite and not negative"),
+        ({"dt": np.ones(25)}, "dt has shape"),
+        ({"dt": 0.0, "state_range": (-2, 2)}, "dt is zero at every step"),
+        ({"dt": 0.1, "method": "paper"}, "dt needs a motion model"),
+        ({"smoother": True, "method": "danse"}, "smoother=True needs a motion model"),
+        ({"learn_noise": ["pink"]}, "learn_noise may name"),
+        ({"learn_noise": "slow", "method": "paper"}, "True or False"),
+        ({"learn_noise": True, "noise_var": 1.0}, "drop noise_var"),
         ({"steps": 0}, "steps must be a positive integer"),
         ({"state_range": (1, 0)}, "each low below its high"),
     ],
