@@ -52,7 +52,7 @@ def filter(cell: Cell, model: pdanse.Model, y: Any, **given: Any) -> Any:
 
 def smooth(cell: Cell, model: pdanse.Model, y: Any, **given: Any) -> Any:
     """None for the methods that have no smoother."""
-    if cell.filter not in STAGED:
+    if not model.method.motion:
         return None
     return pdanse.smooth(keys(cell)[1], model, y, **_accepted(cell, given))
 

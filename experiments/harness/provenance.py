@@ -19,8 +19,21 @@ _NOT_NUMERICAL = (
     "plots.py",
     "*__init__.py",
     "_runtime.py",
+    "_inference/online.py",
+    "_inference/single_kernel.py",
+    "_training/checkpoints.py",
+    "_training/inheritance.py",
 )
-_ONLY_STAGED = ("_motion/*", "_diagnostics/*")
+_ONLY_STAGED = (
+    "_motion/*",
+    "_diagnostics/*",
+    "_training/classical.py",
+    "_training/blindness.py",
+    "_training/residuals.py",
+    "_training/stages.py",
+    "_training/calibration.py",
+    "_training/tracks.py",
+)
 _ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
 _SCORING = ("metrics.py", "_core/measurement.py")
 _MODEL_DRIVEN = (

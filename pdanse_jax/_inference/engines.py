@@ -67,6 +67,6 @@ def require_motion(model: Model, feature: str) -> None:
         raise ValueError(f"a model on a grid does not support {feature}")
     if not model.method.motion:
         raise ValueError(
-            f"{feature} needs a motion model, which this model lacks. Fit one with the method "
-            '"default" or "kalman"'
+            f"{feature} needs a motion model, which this model lacks. Fit one with "
+            'method=Method(motion=True) or "kalman"; smoother=True and dt= ask for one too'
         )

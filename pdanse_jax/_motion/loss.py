@@ -30,6 +30,7 @@ def start_memory(model: Model, track: Array) -> Memory:
     """
     blank = recursion.blank_memory(model, track.shape[-1])
     mean, variance = jnp.split(jnp.nan_to_num(track), 2)
+    variance = jnp.minimum(4 * variance, model.scaling.state_scale[:, None] ** 2)
     midway = recursion.starting_at(model, blank, Gaussian(mean, linalg.from_diagonal(variance)))
     return jax.tree.map(lambda a, b: linalg.choose(jnp.isnan(track[0]), a, b), blank, midway)
 

@@ -57,6 +57,7 @@ class Line(NamedTuple):
     slope: Array  # (m, n, B)
     roughness: Array  # (n, B): the variance that the line leaves unexplained
     uncertainty: Array  # (n, B): of h over the distribution that the line was fitted on
+    possible: Array  # (B,): h is finite at the origin
 
 
 def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Line:
@@ -81,4 +82,5 @@ def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Li
         linalg.matmul(linalg.transpose(inverse), slope),
         2 * linalg.total(bend**2, 0),
         linalg.total(slope**2, 0),
+        usable.all(0),
     )

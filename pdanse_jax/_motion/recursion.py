@@ -106,7 +106,12 @@ def take_step(
         cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
         wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
         resumed = (memory.unmeasured > 0) | (row.dt > _PAUSE)
-        searched = measured & ((memory.doubt > _LOST) | (wide & resumed & watchful))
+        impossible = ~(jnp.abs(reading.residuals(prediction.mean[None, :size])[0]) < 1e15).all(0)
+        searched = measured & (
+            (memory.doubt > _LOST)
+            | (impossible & (memory.doubt >= 0))
+            | (wide & resumed & watchful)
+        )
         fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
         extra = (fix.widening - 1)[None] * linalg.diagonal(cov)
         speed = model.units.velocity_scale[:, None] ** 2 + extra / 16 * memory.started[None]

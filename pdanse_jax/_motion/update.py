@@ -114,7 +114,7 @@ def update(
     mean, factor, ess, correction = _weighed(problem, line, solution, draws, hold, training)
     log_likelihood = jnp.where(seen.any(0), constant + solution.log_evidence + correction, 0)
     misfit = reading.misfit(solution.residual[None])[0] + linalg.total(solution.mean**2, 0)
-    misfit = jnp.where(ess > 0, misfit, -IMPOSSIBLE)
+    misfit = jnp.where((ess > 0) & line.possible, misfit, -IMPOSSIBLE)
     outliers = solution.residual**2 > GATE**2 * (reading.noise + line.roughness)
 
     change = linalg.matvec(loading, mean)

@@ -22,6 +22,7 @@ from .windows import Recordings, Windows
 NOISE_PARTS = ("white", "slow", "offset")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _STEPS, _LONGEST = 6400, 800
+_ROUGH_VALUES = 80_000
 _ITERATIONS = 50
 _SETTLED = 2e-4  # nats per step, over ten iterations
 
@@ -35,6 +36,7 @@ def prepare(
     """
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
+    whole, data = data, _enough_to_track(model, data)
     estimate = tracks.filter_steps(
         key, _without_particles(model), data, np.ones(len(data.rows.y), bool)
     )
@@ -58,13 +60,24 @@ def prepare(
     model = model.with_units(velocity_scale=_rough_speed(model, data, mean))
     if data.states is not None:
         mean = np.where(np.isfinite(data.states), data.states, mean)
-    track = np.hstack([mean, np.minimum(4 * variance, model.scaling.state_scale**2)])
+    track = np.hstack([mean, variance])
     if len(data.lengths) >= _MANY_RECORDINGS:
         track[np.cumsum(data.lengths) - data.lengths] = np.nan
     params = recursion.initial_params(key, model)
     noise = jnp.log(model.units.velocity_scale / 4)
     params["motion"] |= {"state": noise, "velocity": noise}
-    return model.with_params(params), data._replace(track=track)
+    track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
+    return model.with_params(params), whole._replace(track=track)
+
+
+def _enough_to_track(model: Model, data: Recordings) -> Recordings:
+    """Where every window is a whole recording, none needs a track, and a sample gives the units."""
+    if len(data.lengths) < _MANY_RECORDINGS or data.lengths.max() > model.method.window:
+        return data
+    ends = np.cumsum(data.lengths)
+    count = max(int((ends <= _ROUGH_VALUES / model.sensor.state_dim).sum()), _MANY_RECORDINGS)
+    rows, states = jax.tree.map(lambda part: part[: ends[count - 1]], (data.rows, data.states))
+    return Recordings(rows, states, data.lengths[:count])
 
 
 def choose_windows(rng: np.random.Generator, model: Model, pool: Windows) -> tuple[Windows, int]:
@@ -204,11 +217,11 @@ def with_reach(model: Model, data: Recordings) -> Model:
     """Note how far the training data went, since the network knows nothing beyond."""
     rows, scaling, size = data.rows, model.scaling, model.sensor.state_dim
     assert data.track is not None
-    place = np.nan_to_num(data.track[:, :size] - scaling.state_centre) / scaling.state_scale
-    reach = [np.quantile(np.abs(place), 0.999, 0), np.zeros(size)]
+    place = (data.track[:, :size] - scaling.state_centre) / scaling.state_scale
+    reach = [np.nanquantile(np.abs(place), 0.999, 0), np.zeros(size)]
     if rows.inputs is not None:
         reach.append(np.abs(rows.inputs - scaling.input_centre).max(0) / scaling.input_scale)
-    reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (2.5, 6, 4), strict=False)]
+    reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (3, 6, 4), strict=False)]
     longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
     return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
 

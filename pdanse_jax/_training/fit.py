@@ -23,6 +23,7 @@ from .._motion import noise
 from .._recurrent.prediction import initial_params
 from .._storage import probes, tensor_file
 from . import (
+    blindness,
     checkpoints,
     classical,
     collection,
@@ -89,8 +90,8 @@ def fit(
             offsets where the data shows them; see `model.noise`. False holds the noise as stated,
             and any of "white", "slow" and "offset" name the only parts to learn. With True or
             "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
-        smoother: make sure that the model can `smooth`. Every motion model can, by a backward
-            pass through what it has learned, so this costs nothing.
+        smoother: make sure that the model can `smooth`. That takes a motion model, which the
+            default otherwise does without if the sensor is often blind.
         start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
@@ -100,6 +101,7 @@ def fit(
             every process passes the same arguments.
         progress: show a progress bar on standard error.
     """
+    arguments = dict(locals())
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     version = checkpoints.stored_version(checkpoint)
@@ -110,6 +112,11 @@ def fit(
         state_range = inheritance.state_range(start)
         if dt is None and start.method.motion:  # as in `filter`, steps are then as long as usual
             dt = float(start.units.time_step)
+    method = method if isinstance(method, Method) else Method.named(method)
+    wants_motion = (
+        dt is not None or smoother or sensor.parameters or isinstance(learn_noise, Collection)
+    )
+    may_drop_motion = method.motion is None and method.network and not wants_motion
     method = _chosen_method(method, version, steps=steps, batch_size=batch_size)
     if grid is not None:
         extras = {"dt": dt is not None, "smoother": smoother}
@@ -198,8 +205,11 @@ def fit(
         )
 
     if method.motion:
+        model, data = classical.prepare(key, model, data, parts)
+        if may_drop_motion and blindness.is_often_blind(model, data):
+            return fit(**arguments | {"method": replace(method, motion=False)})
         split = training, held_out
-        trained = stages.fit(key, rng, model, data, parts, split, gather, train, start)
+        trained = stages.fit(key, rng, model, data, split, gather, train, start)
         model = noise.folded(trained.model)
     else:
         trained = train(model, data)
@@ -210,9 +220,7 @@ def fit(
     return FitResult(model, trained.history, trained.interrupted)
 
 
-def _chosen_method(method: str | Method, version: int, **changes: Any) -> Method:
-    if not isinstance(method, Method):
-        method = Method.named(method)
+def _chosen_method(method: Method, version: int, **changes: Any) -> Method:
     if version == 1 and method.motion is None and method.network:
         changes["motion"] = False  # what "default" meant when that checkpoint was written
     method = replace(method, **{k: value for k, value in changes.items() if value is not None})

@@ -1,6 +1,6 @@
 """Fit a motion model, train a network to correct it, and keep the network if it helps."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -24,14 +24,12 @@ def fit(
     rng: np.random.Generator,
     model: Model,
     data: Recordings,
-    parts: Collection[str] | None,
     split: tuple[Windows, Windows],
     gather: Callable[..., Batch],
     train: Callable[[Model, Recordings], Trained],
     start: Model | None,
 ) -> Trained:
-    """`train` runs the optimiser on a model's network. `start` may have one to begin with."""
-    model, data = classical.prepare(key, model, data, parts)
+    """Go on from `classical.prepare`. `train` runs the optimiser on a model's network."""
     batch = gather(data, *classical.choose_windows(rng, model, split[0]))
     plain, train_loss = classical.fit(key, model, batch)
     plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
