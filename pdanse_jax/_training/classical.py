@@ -42,6 +42,8 @@ def prepare(
     )
     evident, least_slow_var = residuals.evidence(model, data, estimate.mean, parts)
     parts = ("white", *evident) if parts is None else parts
+    if model.sensor.parameters:  # the residuals hold their error too, which fitting removes
+        least_slow_var = np.zeros_like(least_slow_var)
     model = model.with_units(least_slow_var=least_slow_var)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     if "slow" in learned and least_slow_var.any():
