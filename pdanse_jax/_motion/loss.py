@@ -12,6 +12,8 @@ from .._update.log_scores import log_density
 from . import noise, recursion
 from .belief import Memory
 
+_ALIKE = 0.02
+
 
 def trainable(model: Model) -> Model:
     """The model with no gradient for what is held. The network leaves the motion model as fitted,
@@ -69,5 +71,12 @@ def score(model: Model, memory: Memory, log_likelihood: Array, state: Array | No
 
 
 def penalty(model: Model) -> Array:
-    """-log of the prior on the noise, per measured step."""
-    return noise.penalty(model.params["noise"], model.units.num_steps)
+    """-log of the priors, per measured step.
+
+    In their own units the components are about equally lively. Otherwise one that the sensor sees
+    poorly is frozen, with false confidence, and the others make up for it.
+    """
+    motion = model.params["motion"]
+    liveliness = jnp.logaddexp(2 * motion["state"], 2 * motion["velocity"]) / 2
+    unlike = jnp.sum((liveliness - liveliness.mean()) ** 2) / 2
+    return noise.penalty(model.params["noise"], model.units.num_steps) + _ALIKE * unlike

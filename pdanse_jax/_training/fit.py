@@ -39,6 +39,7 @@ from .objective import Batch, with_learned_noise
 from .steps import default_optimizer
 
 _FEWEST_WINDOWS_PER_DEVICE = 8
+_LARGEST_MOTION = 12  # states; the cost of a motion model grows with their cube
 
 
 class FitResult(NamedTuple):
@@ -91,7 +92,7 @@ def fit(
             and any of "white", "slow" and "offset" name the only parts to learn. With True or
             "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
         smoother: make sure that the model can `smooth`. That takes a motion model, which the
-            default otherwise does without if the sensor is often blind.
+            default otherwise does without if the sensor is often blind, or above 12 states.
         start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
@@ -117,6 +118,8 @@ def fit(
         dt is not None or smoother or sensor.parameters or isinstance(learn_noise, Collection)
     )
     may_drop_motion = method.motion is None and method.network and not wants_motion
+    if may_drop_motion and sensor.state_dim > _LARGEST_MOTION and grid is None:
+        method = replace(method, motion=False)
     method = _chosen_method(method, version, steps=steps, batch_size=batch_size)
     if grid is not None:
         extras = {"dt": dt is not None, "smoother": smoother}
@@ -175,6 +178,8 @@ def fit(
         count = model.method.steps or schedule.step_count(model, len(training.start), length)
         open_ended = model.method.steps is None and bool(model.method.motion)
         method = replace(model.method, steps=count)
+        if open_ended and batch_size is None:
+            method = replace(method, batch_size=schedule.affordable_batch(model))
         model = replace(model, design=model.design._replace(method=method))
 
         def sample(index: int) -> Batch:

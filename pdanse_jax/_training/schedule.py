@@ -26,6 +26,12 @@ def step_count(model: Model, num_windows: int, length: int) -> int:
     return int(round(min(affordable, max(_MOST_PASSES * per_pass, 1000)), -2))
 
 
+def affordable_batch(model: Model) -> int:
+    """Fewer windows where each costs more. Many channels also make each say more."""
+    cost = (model.sensor.state_dim / 4) ** 2 + len(model.scaling.y_scale) / 16
+    return min(model.method.batch_size, 32 if cost < 1.5 else 16 if cost < 4 else 8)
+
+
 def has_stalled(method: Method, records: list[list[float]], *, open_ended: bool) -> bool:
     """Whether the validation loss has stopped falling. A run of a stated length goes to its end.
 
