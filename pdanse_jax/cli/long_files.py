@@ -87,14 +87,14 @@ class Spool:
         self.pace = Pace(most_kept=BATCH_STEPS)
         for index, (file, label) in enumerate(zip(files, file_labels(files), strict=True)):
             blocks = file_blocks(file, file_hints(options))
-            first, _ = head = next(blocks)
+            first, is_last = next(blocks)
             first = named_like(first, known, options)
             if index == 0:
                 known = self.columns = choose_columns(first, options, known, needs_noise)
             else:
                 check_sequence_column(first, known, options, files[0])
             timed = (time_step or dt) and has_stamps(first, known, self.pace, time_step)
-            self._add_file(index, label, first.names, timed, head, blocks)
+            self._add_file(index, label, first.names, timed, chain([(first, is_last)], blocks))
 
     def _add_file(
         self,
@@ -102,13 +102,12 @@ class Spool:
         label: str | None,
         names: Sequence[str],
         timed: bool,
-        head: tuple[Table, bool],
         blocks: Iterator[tuple[Table, bool]],
     ) -> None:
         columns = self.columns
         splitter = BlockSplitter(columns.sequence, columns.time)
         above = None
-        for block, is_last in chain([head], blocks):
+        for block, is_last in blocks:
             block = block.with_names(names)
             pieces, steps = splitter.split(block)
             values = row_values(block, columns)

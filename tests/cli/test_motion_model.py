@@ -2,6 +2,7 @@
 
 import io
 import runpy
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdanse_jax as pdanse
+from pdanse_jax._motion import noise
 from pdanse_jax.cli import long_files
+from pdanse_jax.cli.learned import learned_lines
 
 RNG = np.random.default_rng(0)
 DT = RNG.integers(5, 30, 150) / 100
@@ -71,6 +74,16 @@ def test_fit_tells_the_time_step_and_the_noise(kalman):
     assert f"dt from time, usually {np.median(DT[1:]):.4g}" in kalman.said
     variance = float(kalman.said.split("Learned noise variance: ")[1].split()[0])
     assert variance == pytest.approx(0.01, rel=0.4)
+
+
+def test_every_learned_part_is_told(kalman):
+    design = kalman.model.design._replace(learned=("offset",), slow=True, network=True)
+    model = replace(kalman.model.with_units(network_gain=0.25), design=design)
+    params = noise.initial_params(model) | {"offset": np.array([2.0])}
+    model = model.with_params(model.params | {"noise": params})
+    _, slow, offset, gain = learned_lines(model, timed=True)
+    assert f"{model.noise.slow_var[0]:.4g}" in slow and f"{model.noise.time_constant:.3g}" in slow
+    assert offset == f"Learned offsets: {model.noise.offset[0]:.4g}" and "adds 0.25" in gain
 
 
 def test_filter_takes_dt_from_the_stamps_and_is_quiet(kalman):
