@@ -59,7 +59,7 @@ FULL = Plan(
     test=Recording(100, 2000, seed=1),
     # Only the default method's time depends on its weights: it works harder when it is lost.
     paper=Trained("paper", 64, _TRAIN),
-    default=Trained("default", 2000, _TRAIN),
+    default=Trained("default", 400, _TRAIN),
     camera=Trained("default", 200, Recording(100, 200, seed=0, sensor="camera")),
     batch_size=128,
     timed_steps=32,

@@ -26,11 +26,14 @@ class WorkerError(RuntimeError):
 
 
 class Job(NamedTuple):
-    """`name` is "module.function" within `benchmarks.jobs`."""
+    """`name` is "module.function" within `benchmarks.jobs`. `package` is a folder that holds
+    another version of `pdanse_jax` for the job to use.
+    """
 
     name: str
     arguments: tuple[Any, ...]
     most_rounds: int | None = None
+    package: str | None = None
 
 
 class Samples(NamedTuple):
@@ -94,6 +97,10 @@ def _worker(job: Job) -> Iterator[Turn]:
 def _serve(job: Job, empty_cache: str, connection: Connection) -> None:
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     os.environ |= {"XDG_CACHE_HOME": empty_cache, "JAX_PLATFORMS": "cpu"}
+    if job.package is not None:
+        sys.path.insert(0, job.package)
+        for name in [name for name in sys.modules if name.split(".")[0] == "pdanse_jax"]:
+            del sys.modules[name]
     module, function = job.name.split(".")
     connection.recv()
     try:

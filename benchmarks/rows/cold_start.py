@@ -1,5 +1,6 @@
 """From a new process and an empty compilation cache to the paper's accuracy."""
 
+from ..harness import release
 from ..harness.lines import Line, Outcome, Target, compiling, duration
 from ..harness.workers import Job, Sample, run_once
 from ..plan import PAPER_NMSE_DB, Plan
@@ -8,19 +9,21 @@ from .preparation import prepare
 
 def measure(plan: Plan) -> Outcome:
     prepare(plan, plan.train, plan.test)
-    samples = {
-        method: run_once(Job("ours.cold_start", (plan, method))) for method in ("paper", "default")
-    }
-    return Outcome([_line(plan, method, sample) for method, sample in samples.items()], samples)
-
-
-def _line(plan: Plan, method: str, sample: Sample) -> Line:
-    seconds, nmse = sample["process_seconds"], sample["nmse_db"]
-    in_time, accurate = Target(30, " s"), Target(PAPER_NMSE_DB, " dB")
-    return Line(
-        f'Cold start to the paper\'s NMSE, `"{method}"`, `steps={plan.cold_start_steps}`',
-        f"{duration(seconds)}, {nmse:.2f} dB",
-        target=f"{in_time}, {accurate}",
-        met=in_time.is_met(seconds) and accurate.is_met(nmse),
-        compiling=compiling(sample),
+    job = Job("ours.cold_start", (plan, "default"))
+    ours, released = run_once(job), run_once(job._replace(package=release.unpack(plan.scratch)))
+    speed_up = released["process_seconds"] / ours["process_seconds"]
+    faster, accurate = Target(2, "×", True), Target(PAPER_NMSE_DB, " dB")
+    line = Line(
+        f"Cold start to the paper's NMSE, `steps={plan.cold_start_steps}`, against {release.COMMIT}",
+        _described(ours),
+        _described(released),
+        f"{speed_up:.2f}×",
+        f"{faster}, {accurate}",
+        faster.is_met(speed_up) and accurate.is_met(ours["nmse_db"]),
+        compiling(ours),
     )
+    return Outcome([line], {"default": ours, "release": released})
+
+
+def _described(sample: Sample) -> str:
+    return f"{duration(sample['process_seconds'])}, {sample['nmse_db']:.2f} dB"

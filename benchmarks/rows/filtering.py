@@ -17,7 +17,7 @@ def measure(plan: Plan) -> Outcome:
     samples = interleave(jobs, plan.rounds)
 
     lines, peer = [], samples["pytorch"]
-    for method, at_least in (("paper", 2.5), ("default", 1)):
+    for method, at_least in (("paper", 2.5), ("default", 3)):
         work = f'Filtering {plan.test}, `"{method}"`, against PyTorch'
         lines += [
             speed_up(work, samples[method], peer, at_least),

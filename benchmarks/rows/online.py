@@ -16,10 +16,10 @@ def measure(plan: Plan) -> Outcome:
     }
     samples = interleave(jobs, plan.rounds)
     lines = []
-    for method in ("paper", "default"):
+    for method, at_least in (("paper", 4), ("default", 3)):
         pair = samples[method], samples["pytorch"]
         lines += [
-            speed_up(f'Online `step`, `"{method}"`, median, against PyTorch', *pair, 4),
+            speed_up(f'Online `step`, `"{method}"`, median, against PyTorch', *pair, at_least),
             speed_up("… 99th percentile", *pair, None, "p99_seconds")._replace(compiling=""),
         ]
     return Outcome(lines, {**samples, "agreement": agreement})

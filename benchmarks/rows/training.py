@@ -26,7 +26,7 @@ def measure(plan: Plan) -> Outcome:
 
     work = f'Training step through `fit`, `"paper"`, {plan.batch_size} × {plan.train.length}'
     lines = [
-        speed_up(f"{work}, against PyTorch", ours, peer, 2),
+        speed_up(f"{work}, against PyTorch", ours, peer, 2.5),
         Line(
             f"… share of the large-matrix rate, {peak / 1e9:.0f} GFLOP/s",
             share(ours.median()),
