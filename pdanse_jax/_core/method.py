@@ -10,7 +10,7 @@ _CHOICES = {
     "covariance": (None, "full", "diagonal"),
     "update": ("particles", "linear"),
     "bound": ("weighted", "jensen"),
-    "schedule": ("cosine", "paper"),
+    "schedule": ("cosine", "paper", "annealed"),
 }
 _COUNTS = (
     "hidden_size",
@@ -58,7 +58,10 @@ class Method:
         window: the length that long recordings are cut to.
         truncation: time steps per optimiser step; the filter runs on through the window.
         learning_rate, weight_decay: of AdamW.
-        schedule: "cosine" with warm-up and clipping, or the paper's 6,000 epochs of plain Adam.
+        schedule: "cosine" with warm-up and clipping; the paper's 6,000 epochs of plain Adam; or
+            "annealed", which is cosine with Muon, a start at zero and widened particles.
+        anneal: with the paper's network and loss, no labels and `steps` left open, take the
+            annealed schedule.
         averaging: the share of the run over which the weights are averaged.
         validation_fraction: the share of the data held out to choose the best weights.
     """
@@ -89,7 +92,8 @@ class Method:
     truncation: int | None = 25
     learning_rate: float = 6e-3
     weight_decay: float = 0.1
-    schedule: Literal["cosine", "paper"] = "cosine"
+    schedule: Literal["cosine", "paper", "annealed"] = "cosine"
+    anneal: bool = False
     averaging: float = 0.05
     validation_fraction: float = 0.1
 
@@ -107,6 +111,8 @@ class Method:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
+        if self.schedule == "annealed" and (self.feedback or self.bound != "jensen"):
+            raise ValueError('the annealed schedule takes feedback=False and bound="jensen"')
         for name in _COUNTS:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int) and value >= 1):
@@ -190,7 +196,7 @@ _PAPER: dict[str, Any] = {
 _NAMED: dict[str, dict[str, Any]] = {
     "default": {},
     "kalman": {"network": False},
-    "paper": _PAPER,
+    "paper": _PAPER | {"anneal": True},
     "paper-literal": _PAPER
     | {
         "schedule": "paper",

@@ -23,6 +23,7 @@ from .._motion import noise
 from .._recurrent.prediction import initial_params
 from .._storage import probes, tensor_file
 from . import (
+    annealing,
     blindness,
     checkpoints,
     classical,
@@ -143,6 +144,7 @@ def fit(
 
     given = Row(y, noise_var, inputs, context, dt)
     data = collection.collect(sensor, given, states, needs_noise=not learn_size)
+    method = annealing.resolved(method, labelled=data.states is not None)
     if method.supervised_only and data.states is None:
         raise ValueError("supervised_only needs labels, but states holds none")
     if learn_size:
@@ -186,6 +188,7 @@ def fit(
             rng = np.random.default_rng([*seed, index])
             batch = windows.sample(rng, data, training, method, length)
             step = index * -(-length // (method.truncation or length))
+            batch = annealing.with_spread(batch, method, step)
             return as_given(windows.with_label_warmup(batch, method, step))
 
         identity = None
@@ -228,6 +231,8 @@ def fit(
 def _chosen_method(method: Method, version: int, **changes: Any) -> Method:
     if version == 1 and method.motion is None and method.network:
         changes["motion"] = False  # what "default" meant when that checkpoint was written
+    if version == 1:
+        changes["anneal"] = False
     method = replace(method, **{k: value for k, value in changes.items() if value is not None})
     return replace(method, motion=has_motion(method))
 
@@ -292,7 +297,8 @@ def _untrained(
     params = jax.jit(initial_params)(key, model)
     if learn_noise:
         params["log_noise"] = jnp.zeros_like(units.y_scale)
-    return replace(model, params=params)
+    model = replace(model, params=params)
+    return annealing.started(model, data) if method.schedule == "annealed" else model
 
 
 def _warn_of_settings(model: Model) -> None:

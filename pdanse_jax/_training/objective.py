@@ -37,6 +37,7 @@ class Batch(NamedTuple):
     weight: Any  # (T, B): each step's share of the loss; zero on padding
     hidden: Any  # (T, B): the loss sees this step's measurement but the network does not; or None
     track: Any = None  # (T, 2m, B): as in `Recordings`
+    spread: Array | np.ndarray | None = None  # (T, B): widens the particles, in standard units
 
 
 def with_learned_noise(model: Model) -> Model:
@@ -116,7 +117,7 @@ def weighted_loss(
     """Labelled steps score the prior at the label, the others the measurement."""
     method = model.method
     if method.bound == "jensen":
-        evidence = jax.vmap(lambda *step: _jensen(model, *step))(prior, batch.rows, draws)
+        evidence = jax.vmap(partial(_jensen, model))(prior, batch.rows, draws, batch.spread)
     else:
         assert evidence is not None
         evidence = jax.vmap(partial(_softened, model))(batch.rows, evidence)
@@ -161,7 +162,13 @@ def _softened(model: Model, row: Row, evidence: Array) -> Array:
     return jnp.where(peak - value > limit, softened, value) + (evidence - value)
 
 
-def _jensen(model: Model, prior: Gaussian, row: Row, draws: Array) -> Array:
+def _jensen(
+    model: Model, prior: Gaussian, row: Row, draws: Array, spread: Array | np.ndarray | None
+) -> Array:
+    if spread is not None:
+        extra = (model.scaling.state_scale[:, None] * spread[None]) ** 2
+        extra = extra if prior.cov.ndim == 2 else linalg.from_diagonal(extra)
+        prior = Gaussian(prior.mean, prior.cov + extra)
     likelihood = observe(model.sensor, row.y, row.noise_var, row.context)
     return log_scores.mean_log_likelihood(prior, likelihood, draws[..., None])
 

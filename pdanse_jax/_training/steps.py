@@ -15,7 +15,7 @@ from .._arrays import sharding
 from .._core.method import Method
 from .._core.model import Model
 from .._inference.engines import Memory, engine
-from . import objective
+from . import annealing, objective
 from .objective import Batch
 
 # What the backward pass keeps of this many windows still fits a CPU's cache.
@@ -46,6 +46,8 @@ def default_optimizer(method: Method) -> optax.GradientTransformation:
         method.steps,
         method.learning_rate / 100,
     )
+    if method.schedule == "annealed":
+        return annealing.optimizer(rate, method.weight_decay)
     return optax.chain(
         optax.clip_by_global_norm(1.0),
         optax.adamw(

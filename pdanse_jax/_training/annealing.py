@@ -1,0 +1,139 @@
+"""The schedule on which the paper's network learns from measurements alone.
+
+The paper's loss says nothing where h is flat, and little along directions that h barely sees.
+There the estimates depend on where training starts and how it moves, which is settled here.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+import optax
+
+from .._core.method import Method
+from .._core.model import Model, Params
+from .objective import Batch
+from .windows import Recordings
+
+_STEPS, _TRUNCATION, _AVERAGING = 3000, 50, 0.05
+_NEAR = 5.0  # standard deviations; a zero further off than this is no natural origin
+_INPUT_RANGE = 2.0  # the spread of the widest channel, together with a quarter of its centre
+_PROBES = np.linspace(-1.6, 1.6, 17)  # about one standard deviation
+_MOST_RESPONSE = 2.0  # of a channel's deviation
+_START_WIDTH = -2.0  # makes the prior's deviation about an eighth of the state's
+_SPREAD = 0.2  # of the state's deviation
+# Shares of the method's learning rate.
+_ADAM_RATE, _HIDDEN_RATE, _READOUT_RATE = 0.5, 0.45, 0.05
+
+
+def resolved(method: Method, *, labelled: bool) -> Method:
+    """`method`, on the annealed schedule if it asks for that and the run is one that it suits."""
+    is_papers = method.bound == "jensen" and not method.feedback and method.schedule == "cosine"
+    if not (method.anneal and is_papers) or labelled or method.steps is not None:
+        return method
+    return replace(
+        method,
+        schedule="annealed",
+        steps=_STEPS,
+        truncation=method.truncation or _TRUNCATION,
+        averaging=method.averaging or _AVERAGING,
+    )
+
+
+def started(model: Model, data: Recordings) -> Model:
+    """The untrained `model`, changed so that a measurement of zero gives a state near zero.
+
+    The paper's unscaled network starts so. Here the units still cancel: the channels share one
+    scale, counted in their own noise, so that a dark pixel's noise is not magnified.
+    """
+    scaling, sensor = model.scaling._replace(state_scale=_capped_scale(model)), model.sensor
+    noise_std = np.sqrt(np.median(data.rows.noise_var, axis=0))
+    y_origin = _origin(scaling.y_centre, scaling.y_scale, sensor.angles)
+    moved = np.abs(scaling.y_centre - y_origin)
+    y_scale = noise_std * np.max((scaling.y_scale + moved / 4) / noise_std) / _INPUT_RANGE
+    is_angle = np.isin(np.arange(len(moved)), sensor.angles)
+    scaling = scaling._replace(
+        y_centre=y_origin,
+        y_scale=np.where(is_angle, scaling.y_scale, y_scale).astype(moved.dtype),
+        y_limit=scaling.y_limit + moved,
+    )
+
+    params = jax.tree.map(np.array, model.params)
+    centre, scale, size = scaling.state_centre, scaling.state_scale, sensor.state_dim
+    bias, widths = params["network"]["readout"]["bias"], size + len(sensor.state_angles)
+    bias[:size] = (_origin(centre, scale, sensor.state_angles) - centre) / scale
+    bias[widths : widths + size] = _START_WIDTH
+    if model.method.cell == "gru":  # PyTorch's bound, which goes by the layer's width
+        kernel = params["network"]["layers_0"]["input_kernel"]
+        kernel *= np.sqrt(3 * kernel.shape[1] / len(kernel))
+    return replace(model, params=params, scaling=scaling)
+
+
+def _capped_scale(model: Model) -> np.ndarray:
+    """The state's scale, cut where a component alone would move y much more than y ever moves.
+
+    Where h is flat, the search for the state can find a scale several times too wide.
+    """
+    scaling, size = model.scaling, model.sensor.state_dim
+    offsets = _PROBES[:, None, None] * np.diag(scaling.state_scale)
+    states = (scaling.state_centre + offsets).reshape(-1, size).astype(scaling.state_scale.dtype)
+    measured = jax.jit(jax.vmap(model.sensor.measure, (0, None)))(states, scaling.context)
+    with np.errstate(invalid="ignore", over="ignore"):
+        response = np.reshape(measured, (len(_PROBES), size, -1)).std(0) / scaling.y_scale
+    excess = np.where(np.isfinite(response), response, 0).max(1) / _MOST_RESPONSE
+    return (scaling.state_scale / np.maximum(excess, 1)).astype(states.dtype)
+
+
+def _origin(centre: np.ndarray, scale: np.ndarray, angles: Sequence[int]) -> np.ndarray:
+    near = (np.abs(centre) < _NEAR * scale) & ~np.isin(np.arange(len(centre)), angles)
+    return np.where(near, 0, centre)
+
+
+def with_spread(batch: Batch, method: Method, step: int) -> Batch:
+    """Widen the particles, less and less, so that a mean beside a flat part of h moves into it."""
+    if method.schedule != "annealed":
+        return batch
+    assert method.steps is not None
+    return batch._replace(
+        spread=np.full_like(batch.weight, _SPREAD * max(1 - step / method.steps, 0) ** 2)
+    )
+
+
+def optimizer(rate: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:
+    """Muon for the hidden matrices, and Adam for the rest.
+
+    Muon's orthogonal steps follow weak directions that Adam needs tens of thousands of steps for.
+    The readout is slow, as in an unscaled network: a fast one throws the mean far into the flat
+    parts of h, from where no gradient brings it back.
+    """
+
+    def kind(path: jax.tree_util.KeyPath, leaf: jax.Array) -> str:
+        name = jax.tree_util.keystr(path, simple=True, separator="/")
+        if "readout" in name:
+            return "readout"
+        return "hidden" if leaf.ndim == 2 and "layers_0/input_kernel" not in name else "rest"
+
+    def to_unit_size(updates: Params, _: Params | None) -> Params:
+        return jax.tree.map(lambda step: step * max(step.shape) ** 0.5, updates)
+
+    def descend(share: float) -> optax.GradientTransformation:
+        return optax.chain(
+            optax.add_decayed_weights(weight_decay),
+            optax.scale_by_learning_rate(lambda step: share * rate(step)),
+        )
+
+    def as_matrices(params: Params) -> Params:
+        return jax.tree.map(lambda _: optax.contrib.MuonDimensionNumbers(), params)
+
+    adam = optax.scale_by_adam(b2=0.99)
+    muon = optax.contrib.scale_by_muon(beta=0.9, weight_dimension_numbers=as_matrices)
+    parts = {
+        "hidden": optax.chain(muon, optax.stateless(to_unit_size), descend(_HIDDEN_RATE)),
+        "readout": optax.chain(adam, descend(_READOUT_RATE)),
+        "rest": optax.chain(adam, descend(_ADAM_RATE)),
+    }
+    return optax.chain(
+        optax.clip_by_global_norm(1.0),
+        optax.partition(parts, lambda params: jax.tree.map_with_path(kind, params)),
+    )
