@@ -14,7 +14,7 @@ def measure(plan: Plan) -> Outcome:
     speed_up = released["process_seconds"] / ours["process_seconds"]
     faster, accurate = Target(2, "×", True), Target(PAPER_NMSE_DB, " dB")
     line = Line(
-        f"Cold start to the paper's NMSE, `steps={plan.cold_start_steps}`, against {release.COMMIT}",
+        f"Cold start, `steps={plan.cold_start_steps}`, against {release.COMMIT}",
         _described(ours),
         _described(released),
         f"{speed_up:.2f}×",

@@ -85,13 +85,17 @@ def decayed(model: Model, slow: SlowErrors | None, dt: Array) -> SlowErrors | No
     )
 
 
-def least_walk(model: Model) -> Array:
-    """What to add to σₓ², so that the state wanders faster than the slow errors make it seem to.
+def can_hide_lag(model: Model) -> bool:
+    """Whether the filter could take its own lag for a slow error, at no cost in likelihood.
 
-    Smoothness alone cannot tell the two apart, and a filter that tried would take its own lag for
-    a slow error. Inputs can, since they measure the motion in another way.
+    Smoothness alone cannot tell the two apart. Inputs can: they measure the motion in another way.
     """
-    if not model.design.slow or len(model.scaling.input_scale):
+    return model.design.slow and not len(model.scaling.input_scale)
+
+
+def least_walk(model: Model) -> Array:
+    """What to add to σₓ², so that the state wanders faster than slow errors make it seem to."""
+    if not can_hide_lag(model):
         return jnp.zeros_like(model.units.shared_var)
     rate = jnp.exp(-jax.lax.stop_gradient(model.params["noise"]["time"]))
     return _WALK_MARGIN * 2 * rate * model.units.shared_var

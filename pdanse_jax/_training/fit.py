@@ -103,7 +103,7 @@ def fit(
             every process passes the same arguments.
         progress: show a progress bar on standard error.
     """
-    arguments = dict(locals())
+    arguments: dict[str, Any] = dict(locals())
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     version = checkpoints.stored_version(checkpoint)
@@ -111,6 +111,8 @@ def fit(
         raise ValueError("a model on a grid cannot be adapted with start=: fit it anew")
     if start is not None:
         method = inheritance.method_for(start, method, sensor)
+        if state_range is not None:
+            raise ValueError("start keeps its own units for the state: drop state_range")
         state_range = inheritance.state_range(start)
         if dt is None and start.method.motion:  # as in `filter`, steps are then as long as usual
             dt = float(start.units.time_step)

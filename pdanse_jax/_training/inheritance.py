@@ -1,6 +1,7 @@
 """Carry on from a trained model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,9 @@ def in_units_of(start: Model, model: Model) -> Model:
     if old != new:
         raise ValueError(f"start was trained with {old} inputs, but the data has {new}")
     if model.method.motion:
-        units = {name: np.asarray(getattr(start.scaling, name)) for name in _STATE_UNITS}
+        units: dict[str, Any] = {
+            name: np.asarray(getattr(start.scaling, name)) for name in _STATE_UNITS
+        }
         return replace(model, scaling=model.scaling._replace(**units))
     old, new = (len(one.scaling.y_scale) for one in (start, model))
     if old != new or start.sensor.angles != model.sensor.angles:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.model import Model
-from .._motion import recursion
+from .._motion import noise, recursion
 from . import calibration, classical, inheritance
 from .loop import History, Trained
 from .objective import Batch
@@ -17,6 +17,7 @@ from .windows import Recordings, Windows
 
 # With fewer held-out steps, no gain could be told from chance.
 _FEWEST_HELD_OUT = 50
+_LOOSER = 6.0  # on the velocity's noise
 
 
 def fit(
@@ -35,7 +36,12 @@ def fit(
     plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
 
     enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
-    if plain.method.network and (enough or plain.method.steps is not None):
+    if hides_lag := noise.can_hide_lag(plain):
+        # The likelihood favours too stiff a motion here, and cannot vouch for a network.
+        motion = plain.params["motion"]
+        motion = motion | {"velocity": motion["velocity"] + np.log(_LOOSER)}
+        plain = plain.with_params(plain.params | {"motion": motion})
+    if plain.method.network and ((enough and not hides_lag) or plain.method.steps is not None):
         untrained = model = _with_network(key, plain)
         if start is not None and start.design.network:
             model = inheritance.with_motion_of(start, model)
