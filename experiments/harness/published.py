@@ -47,4 +47,5 @@ def lookup(cell: Cell) -> Published | None:
 
 def has_target(cell: Cell) -> bool:
     row = lookup(cell)
-    return cell.filter == "default" and row is not None and row.target is not None
+    is_default = cell.filter == "default" and cell.data == "lorenz63"
+    return is_default and row is not None and row.target is not None

@@ -217,7 +217,8 @@ def fit(
     if method.motion:
         model, data = classical.prepare(key, model, data, parts)
         if may_drop_motion and blindness.is_often_blind(model, data):
-            return fit(**arguments | {"method": replace(method, motion=False)})
+            arguments["method"] = replace(method, motion=False)
+            return fit(**arguments)
         split = training, held_out
         trained = stages.fit(key, rng, model, data, split, gather, train, start)
         model = noise.folded(trained.model)

@@ -21,8 +21,8 @@ def test_the_grids_cover_the_paper_in_order_of_importance():
     assert len(rows) == 53 and set(rows) <= set(cells)
     defaults = {replace(cell, filter="default") for cell in rows if not cell.changes}
     assert len(defaults) == 41 and defaults <= set(cells)
-    assert len(targets.CELLS) == 25 and set(cells[:25]) == set(targets.CELLS)
-    assert set(rows) <= set(cells[25 : 25 + sum(cell.filter == "paper" for cell in cells)])
+    assert len(targets.CELLS) == 17 and set(cells[:17]) == set(targets.CELLS)
+    assert set(rows) <= set(cells[17 : 17 + sum(cell.filter == "paper" for cell in cells)])
     assert [cell.seed > 0 for cell in cells] == sorted(cell.seed > 0 for cell in cells)
     assert len({cell.name for cell in cells}) == len(cells)
 
