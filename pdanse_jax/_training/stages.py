@@ -17,6 +17,7 @@ from .windows import Recordings, Windows
 
 # With fewer held-out steps, no gain could be told from chance.
 _FEWEST_HELD_OUT = 50
+_MOSTLY_SLOW = 0.5  # of the noise's variance
 _LOOSER = 6.0  # on the velocity's noise
 
 
@@ -36,7 +37,9 @@ def fit(
     plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
 
     enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
-    if hides_lag := noise.can_hide_lag(plain):
+    white, slow, *_ = plain.learned_noise()
+    slow_share = float(np.mean(slow / (slow + white)))
+    if hides_lag := noise.can_hide_lag(plain) and slow_share > _MOSTLY_SLOW:
         # The likelihood favours too stiff a motion here, and cannot vouch for a network.
         motion = plain.params["motion"]
         motion = motion | {"velocity": motion["velocity"] + np.log(_LOOSER)}

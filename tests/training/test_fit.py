@@ -125,6 +125,13 @@ def test_a_rare_bad_gradient_is_skipped_and_counted_with_any_optimiser():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model.params))
 
 
+@pytest.fixture(scope="module")
+def untrained_loss():
+    method = pdanse.Method.named("paper", steps=1, **SMALL)
+    options = {"state_range": (-2, 2), "optimizer": optax.set_to_zero()}
+    return pdanse.fit(KEY, WAVE_SENSOR, waves()[1], method=method, **options)[1].validation_loss[0]
+
+
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -134,11 +141,11 @@ def test_a_rare_bad_gradient_is_skipped_and_counted_with_any_optimiser():
     ],
     ids=["polyak_sgd", "lbfgs", "reduce_on_plateau"],
 )
-def test_an_optimiser_may_need_the_value_of_the_loss(optimizer, tmp_path):
+def test_an_optimiser_may_need_the_value_of_the_loss(optimizer, untrained_loss, tmp_path):
     method = pdanse.Method.named("paper", steps=96, **SMALL)
     options = {"state_range": (-2, 2), "optimizer": optimizer, "checkpoint": tmp_path / "run"}
     history = pdanse.fit(KEY, WAVE_SENSOR, waves()[1], method=method, **options).history
-    assert history.validation_loss[-1] < history.validation_loss[0] and not history.skipped.any()
+    assert history.validation_loss[-1] < untrained_loss / 2 and not history.skipped.any()
 
 
 def test_training_windows_never_reach_held_out_steps():
