@@ -22,10 +22,16 @@ def _both(first: Text, second: Text) -> Text:
     return lambda result: f"{first(result)}, {second(result)}"
 
 
+def best_ekf(name: str, store: Store) -> Cell:
+    """With or without its calibration, whichever did better: that can overfit the training run."""
+    cells = Cell(name, "ekf"), Cell(name, "ekf", variant="uncalibrated")
+    return min(cells, key=lambda cell: (store.load(cell) or {}).get("rmse", np.inf))
+
+
 def headlines(store: Store) -> Rows:
     rows = [["Recording", "Our filter", "Tuned EKF", "Our smoother", "Tuned EKF, smoothed"]]
     for name in RECORDED:
-        cells = Cell(name, "default"), Cell(name, "ekf")
+        cells = Cell(name, "default"), best_ekf(name, store)
         text = _both(_MEDIAN if name == "starry" else _RMSE, coverage)
         scores = [show(store, each, cell) for each in (text, smoothed(text)) for cell in cells]
         rows.append([labels.case(cells[0]), *scores])
