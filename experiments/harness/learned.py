@@ -17,8 +17,11 @@ from .scoring import Scores, keys
 def train(
     cell: Cell, sensor: pdanse.Sensor, y: Any, states: Any = None, **given: Any
 ) -> tuple[pdanse.Model, Scores]:
-    """The model, and a record of its training. The time includes any compilation."""
-    start = time.perf_counter()
+    """The model, and a record of its training.
+
+    The time includes any compilation. It is CPU time, which other jobs hardly change.
+    """
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pdanse.FilterWarning)
         result = pdanse.fit(
@@ -36,7 +39,7 @@ def train(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     record = {
         "resolved_method": asdict(model.method),
-        "training_seconds": time.perf_counter() - start,
+        "training_seconds": time.process_time() - start,
         "cores": cores,
         "backend": jax.default_backend(),
         "warnings": [str(w.message) for w in caught if w.category is pdanse.FilterWarning],

@@ -100,8 +100,17 @@ def _modules(root: Path, patterns: tuple[str, ...] = ("*",)) -> frozenset[Path]:
 # Cached, so that a file edited during a long run is not credited with that run's results.
 @cache
 def _file_digest(path: Path) -> str:
-    outline = _outline(ast.parse(path.read_bytes()))
-    return hashlib.sha256(ascii(outline).encode()).hexdigest()
+    module = ast.parse(path.read_bytes())
+    imports = [node for node in module.body if isinstance(node, ast.Import | ast.ImportFrom)]
+    code = ascii(_outline([node for node in module.body if node not in imports]))
+    # An import that only annotations use has no effect either.
+    used = [
+        (getattr(node, "module", None) or "", alias.name)
+        for node in imports
+        for alias in node.names
+        if ascii(("id", alias.asname or alias.name.split(".")[0])) in code
+    ]
+    return hashlib.sha256((ascii(sorted(used)) + code).encode()).hexdigest()
 
 
 def _outline(node: object) -> object:

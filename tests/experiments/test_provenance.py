@@ -38,6 +38,13 @@ def test_words_and_layout_change_no_digest(tmp_path):
     assert changed_kinds(tmp_path, "pdanse_jax/metrics.py", text) == []
 
 
+def test_an_import_counts_only_if_the_code_uses_it(tmp_path):
+    typed = "from numbers import Real\n" + SOURCE.replace("(x)", "(x: Real)")
+    assert changed_kinds(tmp_path / "typed", "pdanse_jax/metrics.py", typed) == []
+    shadowed = "from math import pi as x\n" + SOURCE
+    assert changed_kinds(tmp_path / "used", "pdanse_jax/metrics.py", shadowed) == list(KINDS)
+
+
 def test_every_source_that_is_named_exists():
     assert all(path.is_file() for path in {p for cell in CELLS for p in provenance.sources(cell)})
     for pattern in provenance._SCORING + provenance._MODEL_DRIVEN:
