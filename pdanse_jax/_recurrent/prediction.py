@@ -138,7 +138,7 @@ def to_prior(
         variance = _exp(2 * (width + noise - _SMALL_START))
     cov = variance + _NARROWEST**2
     if model.method.covariance == "full":
-        factor = jnp.sqrt(cov)[:, None] * _unit_triangle(coupling, len(mean))
+        factor = jnp.sqrt(cov)[:, None] * linalg.unit_triangle(coupling, len(mean))
         cov = linalg.matmul(factor, linalg.transpose(factor))
     units = scale**2 if cov.ndim == 2 else linalg.outer(scale, scale)
     unexplained = variances(Gaussian(mean, cov))
@@ -201,16 +201,6 @@ def _from_standardised(values: Array, centre: Array, scale: Array, angles: Any) 
         index = np.array(angles)
         offset = offset.at[index].set(jnp.arctan2(offset[index], 1 + values[len(centre) :]))
     return centre + offset
-
-
-def _unit_triangle(below: Array, size: int) -> Array:
-    constants = jnp.stack(
-        [jnp.zeros(below.shape[1:], below.dtype), jnp.ones(below.shape[1:], below.dtype)]
-    )
-    index = np.eye(size, dtype=int)
-    index[np.tril_indices(size, -1)] = 2 + np.arange(len(below))
-    entries = [*constants, *below]
-    return jnp.stack([jnp.stack([entries[i] for i in row]) for row in index])
 
 
 def _exp(x: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import arguments
 from .._core.measurement import Sensor
 from .._core.row import Row
+from . import scaling
 from .windows import Recordings
 
 
@@ -86,3 +87,12 @@ def with_variances(sensor: Sensor, data: Recordings) -> Recordings:
         valid = np.isfinite(rows.noise_var) & (rows.noise_var > 0)
         noise_var = np.where(valid, rows.noise_var, np.median(rows.noise_var[valid]))
     return data._replace(rows=rows._replace(noise_var=noise_var.astype(rows.y.dtype)))
+
+
+def without_absurd_values(data: Recordings) -> tuple[Recordings, np.ndarray, int]:
+    """The recordings, each channel's limit, and how many values beyond it were made missing."""
+    y = data.rows.y
+    centre, limit = scaling.plausible_range(y, np.sqrt(np.median(data.rows.noise_var, axis=0)))
+    absurd = np.abs(y - centre) > limit
+    rows = data.rows._replace(y=np.where(absurd, np.nan, y))
+    return data._replace(rows=rows), limit, int(absurd.sum())

@@ -4,8 +4,7 @@ import pytest
 
 import pdanse_jax as pdanse
 from pdanse_jax._core.row import Row
-from pdanse_jax._training import annealing, objective
-from pdanse_jax._training.fit import _chosen_method
+from pdanse_jax._training import annealing, choices, objective
 from pdanse_jax._training.windows import Recordings
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
@@ -18,7 +17,7 @@ def test_only_the_papers_unlabelled_runs_of_open_length_are_annealed():
     assert annealing.resolved(paper, labelled=True) == paper
     others = [pdanse.Method.named(name) for name in ("default", "danse", "paper-literal")]
     others += [pdanse.Method.named("paper", steps=10), pdanse.Method.named("paper", feedback=True)]
-    others += [_chosen_method(paper, 1)]  # a format 1 checkpoint
+    others += [choices.for_format(paper, 1)]  # a format 1 checkpoint
     for method in others:
         assert annealing.resolved(method, labelled=False) == method
     with pytest.raises(ValueError, match="annealed schedule takes feedback=False"):
