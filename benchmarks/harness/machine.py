@@ -6,7 +6,6 @@ import re
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
 
 _PACKAGES = ("pdanse-jax", "jax", "jaxlib", "flax", "optax", "numpy", "torch", "cuthbert")
 _SPEED_SETTINGS = ("OPENBLAS_", "OMP_", "MKL_", "XLA_FLAGS")
@@ -16,7 +15,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def describe() -> dict[str, Any]:
+def describe() -> dict[str, object]:
     versions = {"Python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(PackageNotFoundError):

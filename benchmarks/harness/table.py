@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from .store import Record
 
@@ -39,7 +38,7 @@ def publish(records: dict[str, Record], names: Iterable[str]) -> None:
     _PAGE.write_text(f"{before}{_START}\n{render(records, names)}\n{_END}{after}", "utf-8")
 
 
-def _machine(machine: dict[str, Any]) -> str:
+def _machine(machine: Record) -> str:
     software = [f"{name} {version}" for name, version in machine["versions"].items()]
     software += [f"`{name}={value}`" for name, value in machine["settings"].items()]
     hardware = "{processor}, {cores} cores, {memory_gb} GB, {system}".format(**machine)

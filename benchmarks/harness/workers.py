@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from multiprocessing.connection import Connection
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 Sample = dict[str, float]
 Turn = Callable[[], Sample]
@@ -31,7 +31,7 @@ class Job(NamedTuple):
     """
 
     name: str
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     most_rounds: int | None = None
     package: str | None = None
 

@@ -1,7 +1,6 @@
 """Tell JAX's compiling apart from its running, by JAX's own record of events."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -11,7 +10,7 @@ from .timing import Result, timed
 _spans: list[tuple[float, float]] = []
 
 
-def _record(event: str, start_time: float, end_time: float, **_: Any) -> None:
+def _record(event: str, start_time: float, end_time: float, **_: object) -> None:
     if event.startswith("/jax/core/compile/"):
         _spans.append((start_time, end_time))
 

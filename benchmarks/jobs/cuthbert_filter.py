@@ -1,8 +1,8 @@
 """cuthbert's bootstrap filter, under `jit`, with our transition and our outputs."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import cuthbert
 import jax
@@ -25,7 +25,7 @@ def bootstrap(path: Path, num_particles: int) -> Turn:
     jobs = jax.random.split(jax.random.key(1), len(data.y)), data.y, data.noise_var[:, 0, 0]
     one = partial(_filter, num_particles)
 
-    def run(mapped: Any) -> Any:
+    def run(mapped: Callable[..., tuple[Array, ...]]) -> tuple[Array, ...]:
         return jax.block_until_ready(mapped(jobs))
 
     side_by_side, in_turn = jax.jit(jax.vmap(one)), jax.jit(partial(jax.lax.map, one))
@@ -33,7 +33,7 @@ def bootstrap(path: Path, num_particles: int) -> Turn:
 
     def turn() -> Sample:
         seconds, outputs = timed(best)
-        nmse = float(np.median(data.nmse_db(outputs[0])))
+        nmse = float(np.median(data.nmse_db(np.asarray(outputs[0]))))
         return {"seconds": seconds, "nmse_db": nmse, "compile_seconds": compile_seconds()}
 
     return turn
@@ -43,11 +43,11 @@ def _filter(count: int, job: tuple[Array, Array, Array]) -> tuple[Array, ...]:
     key, y, noise_var = job
     system = pdanse.systems.lorenz63()
 
-    def propagate(key: Array, state: Array, inputs: Any) -> Array:
+    def propagate(key: Array, state: Array, inputs: tuple[Array, Array]) -> Array:
         # cuthbert propagates before every measurement, but the first one is of the initial state.
         return jnp.where(inputs[1], state, system.transition(key, state))
 
-    def log_potential(_: Array, state: Array, inputs: Any) -> Array:
+    def log_potential(_: Array, state: Array, inputs: tuple[Array, Array]) -> Array:
         return (
             -jnp.sum((inputs[0] - state**3) ** 2 / noise_var + jnp.log(2 * np.pi * noise_var)) / 2
         )

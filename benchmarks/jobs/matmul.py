@@ -1,7 +1,6 @@
 """The machine's rate on one large float32 matrix product."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -25,5 +24,5 @@ def _matrix(size: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((size, size), np.float32)
 
 
-def _rate(multiply: Callable[[], Any], size: int) -> Turn:
+def _rate(multiply: Callable[[], object], size: int) -> Turn:
     return lambda: {"flop_per_second": 2 * size**3 / min(timed(multiply)[0] for _ in range(3))}

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import pdanse_jax as pdanse
+from pdanse_jax._inference.carry import Carry
 
 from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording, Trained
@@ -62,10 +63,10 @@ def filtering(
         pdanse.configure()
     key, model = jax.random.key(1), load_model(scratch, trained)
     data = read(recording.path(scratch))
-    options: dict[str, Any] = {"noise_var": data.noise_var, "num_particles": num_particles}
+    run = partial(pdanse.filter, noise_var=data.noise_var, num_particles=num_particles)
 
     def turn() -> Sample:
-        sample, estimate = clocked(partial(pdanse.filter, key, model, data.y, **options))
+        sample, estimate = clocked(partial(run, key, model, data.y))
         return sample | {
             "nmse_db": float(data.nmse_db(estimate.mean).mean()),
             "array_bytes": sum(array.nbytes for array in jax.tree.leaves((data.y, estimate))),
@@ -79,7 +80,7 @@ def online(plan: Plan, trained: Trained) -> Turn:
     data = read(plan.test.path(plan.scratch))
     key, model = jax.random.key(1), load_model(plan.scratch, trained, data.noise_var[0].item())
 
-    def step(carry: Any, y: np.ndarray) -> Any:
+    def step(carry: Carry, y: np.ndarray) -> Carry:
         carry, estimate = pdanse.step(key, model, carry, y)
         estimate.mean.block_until_ready()
         return carry

@@ -1,7 +1,5 @@
 """Export the paper model for PyTorch, with the numbers that PyTorch must reproduce."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +21,20 @@ def export(plan: Plan) -> Turn:
         y, noise_var = data.y[:_SEQUENCES, :_STEPS], data.noise_var[:_SEQUENCES]
         expected = jax.jit(_expected)(jax.random.key(1), model, y, noise_var)
         np.savez(plan.scratch / "expected.npz", y=y, noise_var=noise_var, **expected)
-        np.savez(plan.scratch / "weights.npz", **_weights(model), **_settings(model.method))
+        np.savez(
+            plan.scratch / "weights.npz",
+            allow_pickle=False,
+            **_weights(model),
+            **_settings(model.method),
+        )
         return {}
 
     return turn
 
 
-def _expected(key: jax.Array, model: pdanse.Model, y: Any, noise_var: Any) -> dict[str, Any]:
+def _expected(
+    key: jax.Array, model: pdanse.Model, y: np.ndarray, noise_var: np.ndarray
+) -> dict[str, jax.Array]:
     count = model.method.num_particles
     assert count is not None
     estimate = pdanse.filter(key, model, y, noise_var=noise_var)
@@ -45,7 +50,7 @@ def _expected(key: jax.Array, model: pdanse.Model, y: Any, noise_var: Any) -> di
     }
 
 
-def _weights(model: pdanse.Model) -> dict[str, Any]:
+def _weights(model: pdanse.Model) -> dict[str, np.ndarray]:
     """Under the names of the PyTorch module's state."""
     network = jax.device_get(model.params["network"])
     units = ("y_centre", "y_scale", "state_centre", "state_scale")
@@ -65,6 +70,6 @@ def _weights(model: pdanse.Model) -> dict[str, Any]:
     return weights
 
 
-def _settings(method: pdanse.Method) -> dict[str, Any]:
+def _settings(method: pdanse.Method) -> dict[str, float]:
     names = ("num_layers", "num_particles", "learning_rate", "validation_fraction")
     return {name: getattr(method, name) for name in names}

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ..harness.workers import Sample
 
+Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 
 
@@ -22,7 +23,7 @@ def fastest(variants: Iterable[Callable[[], Result]]) -> Callable[[], Result]:
     return min(variants, key=lambda variant: min(timed(variant)[0] for _ in range(2)))
 
 
-def latencies(step: Callable[[Any, np.ndarray], Any], carry: Any, y: np.ndarray) -> Sample:
+def latencies(step: Callable[[Carry, np.ndarray], Carry], carry: Carry, y: np.ndarray) -> Sample:
     """Time `carry = step(carry, y_t)` for each row of `y`."""
     seconds = []
     for measurement in y:

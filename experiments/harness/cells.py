@@ -1,7 +1,7 @@
 """A cell is one filter on one data set: the unit that is computed, stored and shared."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pdanse_jax._core.method import Method
 
@@ -48,7 +48,7 @@ class Cell:
     sensor: str = ""
     smnr_db: int | None = None
     labelled_percent: int = 0
-    changes: tuple[tuple[str, Any], ...] = ()
+    changes: tuple[tuple[str, object], ...] = ()
     variant: str = ""
     seed: int = 0
     data_seed: int = 0
@@ -80,7 +80,7 @@ class Cell:
         name = "default" if self.filter == "grid" else self.filter
         return Method.named(name, **dict(self.changes) | (_QUICK_METHOD if self.quick else {}))
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> dict[str, object]:
         """Everything that a stored result must share with this cell to stand for it."""
         settings = asdict(self) | {"changes": dict(self.changes)}
         sizes = self.sizes._asdict()
@@ -111,7 +111,7 @@ def sweep(
     labelled_percents: tuple[int, ...] = (0,),
     smnrs_db: tuple[int, ...] = (0, 10, 20, 30),
     methods: tuple[str, ...] = ("default", "paper"),
-    **changes: Any,
+    **changes: object,
 ) -> list[Cell]:
     """Each method at each share of labels and noise level, and the baselines beside them."""
     learned = [

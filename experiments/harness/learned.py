@@ -9,13 +9,14 @@ from typing import Any
 import jax
 
 import pdanse_jax as pdanse
+from pdanse_jax._core.reals import Numbers
 
 from .cells import STAGED, Cell
 from .scoring import Scores, keys
 
 
 def train(
-    cell: Cell, sensor: pdanse.Sensor, y: Any, states: Any = None, **given: Any
+    cell: Cell, sensor: pdanse.Sensor, y: Numbers, states: Numbers | None = None, **given: Any
 ) -> tuple[pdanse.Model, Scores]:
     """The model, and a record of its training.
 
@@ -49,22 +50,27 @@ def train(
     return model, record
 
 
-def filter(cell: Cell, model: pdanse.Model, y: Any, **given: Any) -> Any:
+def filter(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
     return pdanse.filter(keys(cell)[1], model, y, **_accepted(cell, given))
 
 
-def smooth(cell: Cell, model: pdanse.Model, y: Any, **given: Any) -> Any:
+def smooth(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
     """None for the methods that have no smoother."""
     if not model.method.motion:
         return None
     return pdanse.smooth(keys(cell)[1], model, y, **_accepted(cell, given))
 
 
-def forecast(cell: Cell, model: pdanse.Model, y: Any, horizon: int, **given: Any) -> Any:
+def forecast(cell: Cell, model: pdanse.Model, y: Numbers, horizon: int, **given: Any) -> Any:
     return pdanse.forecast(keys(cell)[1], model, y, horizon, **_accepted(cell, given))
 
 
-def complaints(model: pdanse.Model, y: Any, estimate: Any, context: Any = None) -> list[str]:
+def complaints(
+    model: pdanse.Model,
+    y: Numbers,
+    estimate: pdanse.Estimate | list[pdanse.Estimate],
+    context: Numbers | None = None,
+) -> list[str]:
     """What a user without the truth would be warned of."""
     return list(pdanse.diagnose(model, y, estimate, context=context).warnings)
 

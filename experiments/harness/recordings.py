@@ -76,7 +76,7 @@ def load(name: str, data: Path) -> Recording:
 def error(
     sensor: Sensor,
     runs: list[Run],
-    means: list[Any],
+    means: Sequence[Array | np.ndarray],
     horizon: int = 0,
     components: tuple[int, ...] = (0, 1),
 ) -> float:

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from fnmatch import fnmatch
 from multiprocessing.connection import wait
+from multiprocessing.context import SpawnProcess
+from multiprocessing.sharedctypes import Synchronized
 from pathlib import Path
-from typing import Any
 
 import click
 from filelock import Timeout
@@ -19,6 +20,7 @@ import pdanse_jax as pdanse
 from . import field_scores, motion_scores, published, recorded, simulated
 from .cells import LEARNED, MODEL_DRIVEN, RECORDED, Cell
 from .recordings import FOLDERS
+from .scoring import Scores
 from .store import RESULTS, Store
 
 # Compiled code piles up in a process, so workers retire; the persistent cache warms the next.
@@ -34,7 +36,7 @@ def ordered(cells: Iterable[Cell]) -> list[Cell]:
     return sorted(dict.fromkeys(cells), key=rank)
 
 
-def compute(cell: Cell, data: Path | None) -> dict[str, Any]:
+def compute(cell: Cell, data: Path | None) -> Scores:
     if cell.data == "motion":
         return motion_scores.compute(cell)
     if cell.data == "field":
@@ -178,7 +180,7 @@ def _attempt(cell: Cell, store: Store, data: Path | None) -> None:
 def _run_workers(cells: list[Cell], store: Store, data: Path | None, jobs: int) -> None:
     context = multiprocessing.get_context("spawn")
     claimed = context.Value("i", 0)
-    workers: dict[int, Any] = {}
+    workers: dict[int, SpawnProcess] = {}
     # A worker that dies is replaced, but not for ever: it may be unable to start at all.
     starts = jobs + len(cells)
     try:
@@ -214,7 +216,7 @@ def _pinned(slot: int) -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def _work(cells: list[Cell], claimed: Any, store: Store, data: Path | None) -> None:
+def _work(cells: list[Cell], claimed: "Synchronized[int]", store: Store, data: Path | None) -> None:
     pdanse.configure(cpu_devices=1)
     parent = multiprocessing.parent_process()
     with suppress(KeyboardInterrupt):

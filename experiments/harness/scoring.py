@@ -33,7 +33,9 @@ def keys(cell: Cell) -> tuple[jax.Array, jax.Array]:
     return first, second
 
 
-def calibration(states: Any, estimate: pdanse.Gaussian, angles: Sequence[int] = ()) -> Scores:
+def calibration(
+    states: jax.Array | np.ndarray, estimate: pdanse.Gaussian, angles: Sequence[int] = ()
+) -> Scores:
     """Each component's coverage at 95%, and the mean coverage at each of `LEVELS`."""
     shares = {
         level: np.asarray(metrics.coverage(states, estimate, level=level, angles=angles))
@@ -45,7 +47,9 @@ def calibration(states: Any, estimate: pdanse.Gaussian, angles: Sequence[int] = 
     }
 
 
-def excerpt(states: Any, mean: Any, cov: Any) -> Scores:
+def excerpt(
+    states: jax.Array | np.ndarray, mean: jax.Array | np.ndarray, cov: jax.Array | np.ndarray
+) -> Scores:
     """A stretch of one sequence, past its start, in its first three components."""
     start = min(EXCERPT_STEPS, max(len(states) - EXCERPT_STEPS, 0))
     steps = slice(start, start + EXCERPT_STEPS)

@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -60,7 +61,7 @@ class Store:
         self.path(cell).parent.mkdir(parents=True, exist_ok=True)
         return FileLock(self.path(cell).with_suffix(".lock"), blocking=False)
 
-    def save(self, cell: Cell, scores: dict[str, Any]) -> None:
+    def save(self, cell: Cell, scores: Mapping[str, object]) -> None:
         code = {"digest": provenance.digest(cell), "commit": provenance.commit()}
         result = {"configuration": cell.configuration(), "code": code, "versions": _versions()}
         result |= {name: _plain(name, value) for name, value in scores.items()}
@@ -81,7 +82,7 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     return names
 
 
-def _plain(name: str, value: Any) -> Any:
+def _plain(name: str, value: object) -> object:
     """JSON's types, with five significant digits. A score that is not finite is an error."""
     if hasattr(value, "shape"):
         value = np.asarray(value).tolist()

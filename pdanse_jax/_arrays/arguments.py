@@ -76,7 +76,13 @@ def _ambiguous_noise(shape: tuple[int, ...], other: str) -> ValueError:
     )
 
 
-def split_rows(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any = None) -> list[Row]:
+def split_rows(
+    y: Sequence[Numbers],
+    noise_var: Numbers | None,
+    inputs: Numbers | None,
+    context: Numbers | None,
+    dt: Numbers | None = None,
+) -> list[Row]:
     """The arguments that go with each sequence of the list `y`."""
     return [
         Row(*parts)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .reals import AnyArray
+
 UNROLL_LIMIT = 6
 
 
@@ -52,8 +54,8 @@ def from_diagonal(v: Array) -> Array:
     return v[:, None] * identity(v[:, None])
 
 
-def outer(u: Array, v: Array) -> Array:
-    return u[:, None] * v[None]
+def outer(u: AnyArray, v: AnyArray) -> Array:
+    return jnp.multiply(u[:, None], v[None])
 
 
 def matvec(a: Array, v: Array) -> Array:

@@ -44,7 +44,7 @@ class Sensor:
     angles: Sequence[int] = ()
     state_angles: Sequence[int] = ()
     dof: float | None = None
-    parameters: Mapping[str, Any] | None = None
+    parameters: Mapping[str, Numbers] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.h):
@@ -71,7 +71,7 @@ class Sensor:
                 f"state_angles={self.state_angles} is out of range for state_dim={self.state_dim}"
             )
 
-    def measure(self, state: Array, context: Array | None = None) -> Array:
+    def measure(self, state: Array, context: AnyArray | None = None) -> Array:
         """The noise-free measurement (n,) of one state (m,)."""
         arguments = (state,) if context is None else (state, context)
         named = {

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .grid import Grid, Layout
 from .measurement import Sensor
 from .method import Method
+from .reals import AnyArray
 
 Params = dict[str, Any]  # nested dictionaries of arrays
-Stored = Any  # a NumPy array while training, and a JAX array or tracer afterwards
 # Of a slow error's variance. With no white noise at all, a filter would take the smoothness of a
 # sensor's errors for precise news of the velocity.
 _LEAST_WHITE = 0.1
@@ -21,35 +22,35 @@ _LEAST_WHITE = 0.1
 class Units(NamedTuple):
     """What the motion model takes from the training data, besides what it learns."""
 
-    time_step: Stored  # (): the usual one
-    noise_std: Stored  # (n,): as stated
-    least_slow_var: Stored  # (n,): what the residuals show of the slow errors
-    shared_var: Stored  # (m,): the state error that they make, in standard units
-    parameter_step: Stored  # (p,): changes to h's parameters that move y by about its noise
-    velocity_scale: Stored  # (m,), in standard units like the next two
-    drift_scale: Stored  # (2m,): of the network's corrections to the rates
-    resolution: Stored  # (m,): a usual posterior variance
-    reach: Stored  # (2m + k + 1,): how far z, the inputs and the time step went
-    num_steps: Stored  # (): how many were measured
-    error_factor: Stored  # (m,): on the reported deviations, from labels
-    error_floor: Stored  # (m,): added to the reported variances, from labels
-    network_gain: Stored  # ()
+    time_step: AnyArray  # (): the usual one
+    noise_std: AnyArray  # (n,): as stated
+    least_slow_var: AnyArray  # (n,): what the residuals show of the slow errors
+    shared_var: AnyArray  # (m,): the state error that they make, in standard units
+    parameter_step: AnyArray  # (p,): changes to h's parameters that move y by about its noise
+    velocity_scale: AnyArray  # (m,), in standard units like the next two
+    drift_scale: AnyArray  # (2m,): of the network's corrections to the rates
+    resolution: AnyArray  # (m,): a usual posterior variance
+    reach: AnyArray  # (2m + k + 1,): how far z, the inputs and the time step went
+    num_steps: AnyArray  # (): how many were measured
+    error_factor: AnyArray  # (m,): on the reported deviations, from labels
+    error_floor: AnyArray  # (m,): added to the reported variances, from labels
+    network_gain: AnyArray  # ()
 
 
 class Scaling(NamedTuple):
     """What the training data says about units and ranges."""
 
-    y_centre: Stored  # (n,)
-    y_scale: Stored  # (n,)
-    y_limit: Stored  # (n,): a measurement further than this from the centre is absurd
-    state_centre: Stored  # (m,)
-    state_scale: Stored  # (m,)
-    state_obscurity: Stored  # (m,): 1 where neither labels nor measurements say much, else 0
-    state_clarity: Stored  # (m,): 1 where there are no labels but measurements say it all, else 0
-    input_centre: Stored  # (k,)
-    input_scale: Stored  # (k,)
-    longest_gap: Stored  # (): the network has not learned to predict further ahead than this
-    context: Stored | None = None  # one step's, with which h can be called
+    y_centre: AnyArray  # (n,)
+    y_scale: AnyArray  # (n,)
+    y_limit: AnyArray  # (n,): a measurement further than this from the centre is absurd
+    state_centre: AnyArray  # (m,)
+    state_scale: AnyArray  # (m,)
+    state_obscurity: AnyArray  # (m,): 1 where neither labels nor measurements say much, else 0
+    state_clarity: AnyArray  # (m,): 1 where there are no labels but measurements say it all, else 0
+    input_centre: AnyArray  # (k,)
+    input_scale: AnyArray  # (k,)
+    longest_gap: AnyArray  # (): the network has not learned to predict further ahead than this
+    context: AnyArray | None = None  # one step's, with which h can be called
     units: Units | None = None  # with a motion model
 
 
@@ -112,9 +113,8 @@ class Model:
         params, std = self.params["noise"], self.units.noise_std
         slow, time = jnp.zeros_like(std), jnp.zeros((), std.dtype)
         if self.design.slow:
-            slow = (
-                self.units.least_slow_var + jnp.exp(params["slow"] + params["white_each"]) * std**2
-            )
+            slow = jnp.exp(params["slow"] + params["white_each"]) * std**2
+            slow = slow + self.units.least_slow_var
             time = jnp.exp(params["time"][0]) * self.units.time_step
         white = jnp.exp(params["white"] + params["white_each"]) * std**2
         if "white" in self.design.learned:
@@ -137,7 +137,7 @@ class Model:
     def with_params(self, params: Params) -> "Model":
         return replace(self, params=params)
 
-    def with_units(self, **changes: Any) -> "Model":
+    def with_units(self, **changes: ArrayLike) -> "Model":
         dtype = self.scaling.y_scale.dtype
         units = self.units._replace(**{k: jnp.asarray(v, dtype) for k, v in changes.items()})
         return replace(self, scaling=self.scaling._replace(units=units))

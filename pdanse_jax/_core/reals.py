@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ AnyArray: TypeAlias = jax.Array | np.ndarray
 Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers | None"]
 
 
-def numbers(name: str, values: Numbers) -> Any:
+def numbers(name: str, values: Numbers) -> AnyArray:
     """`values` as an array of real numbers. Whatever is not a JAX array stays on the host.
 
     Masked entries, None and pandas' NA become NaN.

@@ -182,7 +182,7 @@ def _mean_and_variance(members: Array) -> tuple[Array, Array]:
 def _in_state_units(model: Model, members: Array) -> Array:
     """(m, B, members)."""
     centre, scale = model.scaling.state_centre, model.scaling.state_scale
-    return centre[:, None, None] + scale[:, None, None] * members.reshape(-1, *members.shape[2:])
+    return members.reshape(-1, *members.shape[2:]) * scale[:, None, None] + centre[:, None, None]
 
 
 def _moments(model: Model, members: Array) -> Gaussian:

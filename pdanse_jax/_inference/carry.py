@@ -1,7 +1,7 @@
 """What a filter keeps between calls."""
 
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from .._arrays import arguments
 from .._core.gaussian import Gaussian
 from .._core.model import Model
-from .._core.reals import numbers
+from .._core.reals import AnyArray, numbers
 from .._motion import recursion as motion
 from .engines import Memory, engine, require_motion
 
@@ -23,7 +23,7 @@ class Carry(NamedTuple):
 
     memory: Array  # flat, as every separate array adds to the cost of a call
     time: Array
-    signature: Any  # of the model's weights; on the host, so that checking it costs nothing
+    signature: AnyArray  # of the model's weights; on the host, so that checking it costs nothing
 
 
 def init(model: Model, initial: Gaussian | None = None) -> Carry:
@@ -54,12 +54,12 @@ def check_model(model: Model) -> None:
         )
 
 
-def signature(model: Model) -> Any:
+def signature(model: Model) -> AnyArray:
     """A checksum of the weights."""
     if (known := _signatures.get(model)) is not None:
         return known
     leaves = jax.tree.leaves(model.params)
-    xp: Any = np if arguments.is_concrete(*leaves) else jnp
+    xp = np if arguments.is_concrete(*leaves) else jnp
     bits = xp.concatenate([xp.asarray(leaf, xp.float32).ravel().view(xp.uint32) for leaf in leaves])
     checksum = (bits * xp.arange(1, 2 * len(bits), 2, dtype=xp.uint32)).sum(dtype=xp.uint32)
     if xp is np:
@@ -114,7 +114,7 @@ def _checked_initial(model: Model, initial: Gaussian) -> Gaussian:
             f"the initial mean has shape {mean.shape}, but must end in {size}, or in {2 * size} "
             "with the rate"
         )
-    xp: Any = np if arguments.is_concrete(mean, cov) else jnp
+    xp = np if arguments.is_concrete(mean, cov) else jnp
     if cov.shape in ((), mean.shape):
         cov = (
             xp.broadcast_to(cov, mean.shape)[..., None]

@@ -1,14 +1,12 @@
 """Check a call's arguments against what the model was trained with."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import arguments
 from .._core.model import Model
-from .._core.reals import numbers
+from .._core.reals import AnyArray, Numbers, numbers
 from .._core.row import Row
 from .engines import require_motion
 
@@ -64,11 +62,13 @@ def checked_rows(model: Model, rows: Row, *, min_ndim: int, horizon: int = 0) ->
     return rows
 
 
-def _extended(model: Model, dt: Any, leading: tuple[int, ...], horizon: int) -> Any:
+def _extended(model: Model, dt: Numbers, leading: tuple[int, ...], horizon: int) -> AnyArray:
     """`dt` for `horizon` more steps, which are of the usual length unless it gives them."""
     longer = (*leading[:-1], leading[-1] + horizon)
-    if np.shape(dt) in ((), longer):
-        return arguments.checked_dt(dt, longer)
+    complete = numbers("dt", dt).shape in ((), longer)
+    given = arguments.checked_dt(dt, longer if complete else leading)
+    assert given is not None
+    if complete:
+        return given
     usual = jnp.full((*leading[:-1], horizon), model.units.time_step)
-    given: Any = arguments.checked_dt(dt, leading)
     return jnp.concatenate([given, usual], axis=-1)

@@ -1,7 +1,7 @@
 """The kinds of filter, behind one interface. Arrays have the batch last."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from jax import Array
 
@@ -10,20 +10,24 @@ from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model, Params
 from .._core.row import Row
 from .._grid import recursion as grid
+from .._grid.recursion import Memory as GridMemory
 from .._motion import estimates as motion_estimates
 from .._motion import recursion as motion
+from .._motion.belief import Memory as MotionMemory
 from .._recurrent import forecasting, prediction
 from .._recurrent import recursion as recurrent
+from .._recurrent.recursion import Memory as RecurrentMemory
 
-Memory = Any  # a pytree that each engine defines
+Memory = RecurrentMemory | MotionMemory | GridMemory
+Own = TypeVar("Own", bound=Memory)
 
 
-class Engine(NamedTuple):
+class Engine(NamedTuple, Generic[Own]):
     initial_params: Callable[[Array, Model], Params]
-    blank_memory: Callable[[Model, int], Memory]
+    blank_memory: Callable[[Model, int], Own]
     draws_at: Callable[[Array, Array, Model, int], Array]
-    advance: Callable[[Model, Memory, Row, Array], tuple[Memory, Estimate]]
-    look_ahead: Callable[[Model, Memory, Row, int], Gaussian]
+    advance: Callable[[Model, Own, Row, Array], tuple[Own, Estimate]]
+    look_ahead: Callable[[Model, Own, Row, int], Gaussian]
 
 
 _RECURRENT = Engine(
@@ -43,7 +47,8 @@ _MOTION = Engine(
 _GRID = Engine(grid.initial_params, grid.blank_memory, grid.draws_at, grid.advance, grid.look_ahead)
 
 
-def engine(model: Model) -> Engine:
+def engine(model: Model) -> Engine[Any]:
+    """Which memory it takes is known only at run time, from `model`."""
     if model.grid is not None:
         return _GRID
     return _MOTION if model.method.motion else _RECURRENT
@@ -53,6 +58,7 @@ def advance(
     model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
 ) -> tuple[Memory, Estimate]:
     if velocity:
+        assert isinstance(memory, MotionMemory)
         return motion_estimates.advance(model, memory, row, draws, velocity=True)
     return engine(model).advance(model, memory, row, draws)
 

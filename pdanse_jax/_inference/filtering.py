@@ -13,23 +13,24 @@ from jax.sharding import Mesh
 from .._arrays import arguments, sharding
 from .._core.gaussian import Gaussian
 from .._core.model import Model
+from .._core.reals import AnyArray, Numbers
 from .._core.row import Row
 from . import scanning
 from .carry import Carry, check_carry, check_model, init
 from .checks import checked_rows, particle_count
 from .engines import require_motion
-from .scanning import Task
+from .scanning import Result, Task
 
 
 def filter(
     key: Array,
     model: Model,
-    y: Any,
+    y: Numbers,
     *,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
-    dt: Any = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
+    dt: Numbers | None = None,
     velocity: bool = False,
     initial: Gaussian | list[Gaussian] | None = None,
     carry: Carry | None = None,
@@ -66,20 +67,21 @@ def filter(
     check_carry(model, carry)
     rows = checked_rows(model, rows, min_ndim=2)
     memory, estimate = _scan(key, model, rows, task._replace(keep_memory=True), carry, mesh)
+    assert memory is not None
     time = jnp.broadcast_to(carry.time + rows.y.shape[-2], memory.shape[:-1])
-    xp: Any = np if arguments.is_concrete(carry.signature) else jnp
+    xp = np if arguments.is_concrete(carry.signature) else jnp
     return Carry(memory, time, xp.broadcast_to(carry.signature, time.shape)), estimate
 
 
 def smooth(
     key: Array,
     model: Model,
-    y: Any,
+    y: Numbers,
     *,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
-    dt: Any = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
+    dt: Numbers | None = None,
     velocity: bool = False,
     initial: Gaussian | list[Gaussian] | None = None,
     num_particles: int | None = None,
@@ -98,13 +100,13 @@ def smooth(
 def forecast(
     key: Array,
     model: Model,
-    y: Any,
+    y: Numbers,
     horizon: int,
     *,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
-    dt: Any = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
+    dt: Numbers | None = None,
     num_particles: int | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
@@ -121,7 +123,7 @@ def forecast(
 
 def _scan(
     key: Array, model: Model, rows: Row, task: Task, start: Carry | None, mesh: Mesh | None
-) -> Any:
+) -> tuple[Array | None, Result]:
     if task.velocity:
         require_motion(model, "velocity=True")
     batch = rows.y.shape[:-2]
@@ -136,9 +138,18 @@ def _scan(
     return sharding.call_on(devices, scan, key, model, rows, state)
 
 
-def _run(key: Array, model: Model, rows: Row, task: Task, initial: Any, mesh: Mesh | None) -> Any:
+def _run(
+    key: Array,
+    model: Model,
+    rows: Row,
+    task: Task,
+    initial: Gaussian | list[Gaussian] | None,
+    mesh: Mesh | None,
+) -> Result | list[Result]:
     if not arguments.is_ragged(rows.y):
         rows = checked_rows(model, rows, min_ndim=2, horizon=task.horizon)
+        if isinstance(initial, list):
+            raise TypeError("initial must be a Gaussian(mean, cov)")
         return _scan(
             key, model, rows, task, None if initial is None else init(model, initial), mesh
         )[1]
@@ -150,15 +161,15 @@ def _run(key: Array, model: Model, rows: Row, task: Task, initial: Any, mesh: Me
     if any(one.y.ndim != 2 for one in sequences):
         raise ValueError("each sequence in a list must have shape (T, n)")
     if isinstance(initial, list):
-        initial = arguments.per_sequence("initial", initial, len(sequences))
-        starts = [init(model, one) for one in initial]
+        each = arguments.per_sequence("initial", initial, len(sequences))
+        starts = [init(model, one) for one in each]
     else:
         starts = [] if initial is None else [init(model, initial)] * len(sequences)
     # Lengths and counts are rounded up to powers of two, which bounds the compilations.
     buckets = defaultdict(list)
     for index, one in enumerate(sequences):
         buckets[max(_power_of_two(len(one.y)), 256)].append(index)
-    results: list[Any] = [None] * len(sequences)
+    results: dict[int, Result] = {}
     for length, members in buckets.items():
         filled = members + members[:1] * (_power_of_two(len(members)) - len(members))
         start = None
@@ -173,7 +184,7 @@ def _run(key: Array, model: Model, rows: Row, task: Task, initial: Any, mesh: Me
             part = np.s_[row, : len(sequences[index].y)]
             result = jax.tree.map(lambda array, part=part: array[part], batch)
             results[index] = jax.device_put(result) if on_host else result
-    return results
+    return [results[index] for index in range(len(sequences))]
 
 
 def _power_of_two(value: int) -> int:
@@ -181,10 +192,10 @@ def _power_of_two(value: int) -> int:
 
 
 def _padded(sequences: list[Row], length: int) -> Row:
-    xp: Any = np if arguments.is_concrete(*jax.tree.leaves(sequences)) else jnp
+    xp = np if arguments.is_concrete(*jax.tree.leaves(sequences)) else jnp
 
     def pad(one: Row) -> Row:
-        def edge(part: Any) -> Any:
+        def edge(part: AnyArray) -> AnyArray:
             part = xp.broadcast_to(part, (len(one.y), *part.shape[1:]))
             return xp.pad(part, [(0, length - len(part))] + [(0, 0)] * (part.ndim - 1), "edge")
 

@@ -1,13 +1,12 @@
 """The filter one measurement at a time."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
 from .._arrays import arguments, axes
 from .._core.gaussian import Estimate
 from .._core.model import Model
+from .._core.reals import Numbers
 from .._core.row import Row
 from . import engines, single_kernel
 from .carry import Carry, check_carry, packed, unpacked
@@ -18,12 +17,12 @@ def step(
     key: Array,
     model: Model,
     carry: Carry,
-    y: Any,
+    y: Numbers,
     *,
-    noise_var: Any = None,
-    inputs: Any = None,
-    context: Any = None,
-    dt: Any = None,
+    noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
+    context: Numbers | None = None,
+    dt: Numbers | None = None,
     velocity: bool = False,
     num_particles: int | None = None,
 ) -> tuple[Carry, Estimate]:

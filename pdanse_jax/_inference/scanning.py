@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,22 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._arrays import axes, sharding
+from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model
 from .._core.row import Row
 from .._motion import estimates as motion_estimates
+from .._motion.estimates import Trace
 from . import engines
 from .carry import packed, unpacked
-from .engines import Memory, engine
+from .engines import Memory, MotionMemory, engine
 
 # Working arrays of about this many numbers stay in a CPU's cache. An accelerator wants far more.
 _CPU_BLOCK = 2**17
 _ACCELERATOR_BLOCK = 2**25
 _LONGEST_BLOCK = 128
 _LANES = 16
+
+Result = Estimate | Gaussian  # the latter from a forecast
 
 
 class Task(NamedTuple):
@@ -46,7 +50,7 @@ def scan(
     task: Task,
     mesh: Mesh | None,
     on_cpu: bool,
-) -> tuple[Array | None, Any]:
+) -> tuple[Array | None, Result]:
     """The last memory if that is kept, and the results for `rows` (..., T, n).
 
     `start` is a carry's memory (..., size) and its time.
@@ -76,7 +80,9 @@ def scan(
         part = jnp.moveaxis(part, 2, 1).reshape(-1, blocks * span, *rest)
         return part[:count, :length].reshape(leading + rest)
 
-    def run(key: Array, model: Model, time: Array, groups: tuple[Row, Array | None]) -> Any:
+    def run(
+        key: Array, model: Model, time: Array, groups: tuple[Row, Array | None]
+    ) -> tuple[Array | None, Result]:
         return jax.lax.map(lambda g: _scan_group(key, model, task, time, length, *g), groups)
 
     if mesh is not None:
@@ -108,17 +114,17 @@ def _filler(part: Array) -> float:
 
 def _scan_group(
     key: Array, model: Model, task: Task, time: Array, length: int, rows: Row, start: Array | None
-) -> tuple[Array | None, Any]:
+) -> tuple[Array | None, Result]:
     """From rows (B, blocks, span, ...) to results (blocks, B, span, ...)."""
     width, blocks, span = rows.y.shape[:3]
 
-    def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Any]:
+    def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Result | Trace]:
         updated, result = _advance(model, task, memory, *data[:2])
         if task.keep_memory and blocks * span > length:  # padding must leave no mark on it
             updated = jax.tree.map(partial(jnp.where, data[2] < length), updated, memory)
         return updated, result
 
-    def block(memory: Memory, index: Array) -> tuple[Memory, Any]:
+    def block(memory: Memory, index: Array) -> tuple[Memory, Result | Trace]:
         part = jax.tree.map(lambda a: jnp.moveaxis(a[:, index], 0, -1), rows)
         steps = index * span + jnp.arange(span)
         draws = engine(model).draws_at(
@@ -137,13 +143,15 @@ def _scan_group(
         results = jax.tree.map(
             lambda a: jnp.moveaxis(a.reshape(blocks, span, *a.shape[1:]), -1, 1), results
         )
+    assert not isinstance(results, Trace)
     return packed(memory).T if task.keep_memory else None, results
 
 
 def _advance(
     model: Model, task: Task, memory: Memory, row: Row, draws: Array
-) -> tuple[Memory, Any]:
+) -> tuple[Memory, Result | Trace]:
     if task.smooth:
+        assert isinstance(memory, MotionMemory)
         return motion_estimates.trace(model, memory, row, draws, task.velocity)
     if task.horizon == 0:
         memory, estimate = engines.advance(model, memory, row, draws, task.velocity)

@@ -7,11 +7,12 @@ takes several times as long as their arithmetic.
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.tree_util import PyTreeDef
 
 from .._arrays import sharding
 
@@ -33,8 +34,10 @@ _SUPPORTED = frozenset(
 )
 _refused: set[Hashable] = set()
 
+Result = TypeVar("Result")
 
-def call(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any:
+
+def call(function: Callable[..., Result], static: Hashable, *arguments: object) -> Result:
     """`function(static, *arguments)` under `jit`, as one kernel where that is possible.
 
     Under a transformation the work may no longer be tiny, so it is compiled as usual.
@@ -52,8 +55,12 @@ def call(function: Callable[..., Any], static: Hashable, *arguments: Any) -> Any
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _jitted(
-    function: Callable[..., Any], static: Hashable, structure: Any, single: bool, leaves: list[Any]
-) -> Any:
+    function: Callable[..., Result],
+    static: Hashable,
+    structure: PyTreeDef,
+    single: bool,
+    leaves: list[object],
+) -> Result:
     jitted, arguments = jax.jit(partial(function, static)), jax.tree.unflatten(structure, leaves)
     if not (single and _fits(jitted.trace(*arguments).jaxpr.jaxpr)):
         return jitted(*arguments)

@@ -7,6 +7,7 @@ A cumulative sum of that agreement sets the bandwidth that is added, and drains 
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.reals import AnyArray
 from .belief import Lag
 
 _TREND_MEMORY = 0.85
@@ -17,7 +18,7 @@ _WIDEST = 2.0
 _COARSEST = 300.0  # r, in usual posterior variances
 
 
-def livelier(lag: Lag, resolution: Array) -> tuple[Array, Array]:
+def livelier(lag: Lag, resolution: AnyArray) -> tuple[Array, Array]:
     """What to add to σᵥ², and a factor on the damping.
 
     With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼.

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._core.measurement import Sensor
 from .._core.model import Model
+from .._core.reals import AnyArray
 from .belief import SlowErrors
 
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
@@ -113,7 +114,7 @@ def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:
     return {k: v if is_free(k) else jax.lax.stop_gradient(v) for k, v in params.items()}
 
 
-def penalty(params: dict[str, Array], num_steps: Array) -> Array:
+def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:
     """-log of the prior, per step: the sensor is about as stated, and its channels are alike."""
     spreads = {
         "white": _COMMON_SPREAD,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import linalg
+from .._core.reals import AnyArray
 from .._update.likelihood import IMPOSSIBLE, Likelihood
 
 # A residual of this many deviations is an outlier: past it the density falls as a power.
@@ -19,7 +20,7 @@ class Reading(NamedTuple):
 
     likelihood: Likelihood  # of y less the offset and the slow errors' mean
     noise: Array
-    scale: Array  # (m,): the state's standard unit
+    scale: AnyArray  # (m,): the state's standard unit
 
     def residuals(self, states: Array) -> Array:
         """(P, n, B) at `states` (P, m, B)."""

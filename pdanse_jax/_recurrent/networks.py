@@ -1,12 +1,14 @@
 """The recurrent network behind the prior. Features are (size, B), with the batch last."""
 
-from typing import Any
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
+from .._core.model import Params
 from . import gru
 
 # Adam moves a weight by about the learning rate per step. Biases and log-scales have far to go,
@@ -14,7 +16,7 @@ from . import gru
 GAIN = 10.0
 
 
-def _uniform(bound: float) -> Any:
+def _uniform(bound: float) -> Callable[[Array, tuple[int, ...]], Array]:
     return lambda key, shape: jax.random.uniform(key, shape, float, -bound, bound)
 
 
@@ -80,9 +82,16 @@ class PriorNetwork(nn.Module):
         self.readout = Dense(self.num_outputs, scale=0.1)
 
     @nn.nowrap
-    def initial_hidden(self, batch_size: int, dtype: Any) -> tuple[Array, ...]:
+    def initial_hidden(self, batch_size: int, dtype: DTypeLike) -> tuple[Array, ...]:
         size = self.hidden_size * (1 if self.cell == "gru" else 2)
         return (jnp.zeros((size, batch_size), dtype),) * self.num_layers
+
+    @nn.nowrap
+    def run(
+        self, params: Params, hidden: tuple[Array, ...], x: Array
+    ) -> tuple[tuple[Array, ...], Array]:
+        """One step with the weights `params`."""
+        return self.apply({"params": params}, hidden, x, mutable=False)  # type: ignore[return-value]
 
     def __call__(self, hidden: tuple[Array, ...], x: Array) -> tuple[tuple[Array, ...], Array]:
         updated, output = [], x

@@ -1,6 +1,6 @@
 """What the network reads, and how its outputs become a Gaussian prior. The batch axis is last."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array
 from .._core import linalg
 from .._core.gaussian import Gaussian
 from .._core.measurement import wrap
-from .._core.model import Model
+from .._core.model import Model, Params
+from .._core.reals import AnyArray
 from .._update.particles import variances
 from .networks import GAIN, PriorNetwork, softplus
 
@@ -39,7 +40,7 @@ def network(model: Model) -> PriorNetwork:
     )
 
 
-def initial_params(key: Array, model: Model) -> dict[str, Any]:
+def initial_params(key: Array, model: Model) -> Params:
     """Fresh weights for `model`, whose own are not looked at."""
     net, size = network(model), model.sensor.state_dim
     features = jnp.zeros((feature_size(model) + len(model.scaling.input_scale), 1), float)
@@ -160,7 +161,7 @@ def _bounded(model: Model, prediction: Gaussian, gap: Array) -> Gaussian:
     (mean, cov), angles = prediction, model.sensor.state_angles
     centre, scale = model.scaling.state_centre[:, None], model.scaling.state_scale[:, None]
     fade = 1 - jnp.exp(-_FORGETTING * jnp.maximum(gap - model.scaling.longest_gap, 0))[None]
-    away = wrap(centre - mean, angles, axis=0)
+    away = wrap(jnp.subtract(centre, mean), angles, axis=0)
     shrink = jax.lax.rsqrt(jnp.maximum(variances(prediction) / _WIDEST**2, 1)) * jnp.sqrt(
         1 - fade + 1e-12
     )
@@ -183,7 +184,9 @@ def _output_sizes(model: Model) -> tuple[int, int, int, int]:
     return size + len(model.sensor.state_angles), size, coupling, 0
 
 
-def _standardised(values: Array, centre: Array, scale: Array, angles: Any = ()) -> Array:
+def _standardised(
+    values: Array, centre: AnyArray, scale: AnyArray, angles: Sequence[int] = ()
+) -> Array:
     """An angle becomes a sine in its own place and a cosine at the end, so that it never jumps."""
     offset = values - centre[:, None]
     result = jnp.clip(offset / scale[:, None], -_FEATURE_LIMIT, _FEATURE_LIMIT)
@@ -195,12 +198,14 @@ def _standardised(values: Array, centre: Array, scale: Array, angles: Any = ()) 
     return jnp.concatenate([result.at[index].set(sines), jnp.cos(offset[index])])
 
 
-def _from_standardised(values: Array, centre: Array, scale: Array, angles: Any) -> Array:
+def _from_standardised(
+    values: Array, centre: AnyArray, scale: AnyArray, angles: Sequence[int]
+) -> Array:
     offset = values[: len(centre)] * scale
     if angles:
         index = np.array(angles)
         offset = offset.at[index].set(jnp.arctan2(offset[index], 1 + values[len(centre) :]))
-    return centre + offset
+    return offset + centre
 
 
 def _exp(x: Array) -> Array:

@@ -3,7 +3,7 @@
 `filter`, `step`, `forecast` and training all scan these.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
-from .._update.draws import draw
+from .._update.draws import draws_for_times
 from .._update.likelihood import Likelihood, observe
 from .._update.particles import Update, is_diagonal, linear_update, particle_update, propose
 from .._update.recovery import recovering_update
@@ -46,8 +46,7 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
 def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian, Array]:
     """The prior, and the part of its variance that the last posterior does not explain."""
     features = priors.with_inputs(model, memory.features, inputs)
-    network: Any = priors.network(model)
-    hidden, outputs = network.apply({"params": model.params["network"]}, memory.hidden, features)
+    hidden, outputs = priors.network(model).run(model.params["network"], memory.hidden, features)
     prior, unexplained = priors.to_prior(model, outputs, memory.posterior, memory.gap)
     return memory._replace(hidden=hidden), prior, unexplained
 
@@ -123,13 +122,7 @@ def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memor
 
 
 def draws_at(key: Array, times: Array, model: Model, count: int) -> Array:
-    """Draws (T, count, size) for the given time steps.
-
-    They depend on the key and the time alone, so a sequence gets the same estimates whatever it
-    is batched with, however it is padded or sharded, and from `step` as from `filter`.
-    """
-    keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, times)
     size = 1 if model.design.by_component else model.sensor.state_dim
     dtype = model.scaling.state_scale.dtype
     balanced = model.method.proposal_iterations > 0
-    return jnp.moveaxis(draw(keys, count, size, dtype, balanced=balanced), -1, 0)
+    return draws_for_times(key, times, count, size, dtype, balanced=balanced)

@@ -1,5 +1,6 @@
 """Save and load models. `docs/model-file.md` describes the format."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ _VERSION = 2
 _LIMITS = {"num_layers": 64, "proposal_iterations": 1000, "filter_particles": 10**7}
 
 
-def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -> None:
+def save(path: PathLike, model: Model, metadata: Mapping[str, object] | None = None) -> None:
     """Write `model` to one file, whole or not at all. `metadata` is anything JSON can hold."""
     if not isinstance(model, Model):
         raise TypeError(f"save takes a Model, such as fit(...).model, not {type(model).__name__}")
@@ -34,7 +35,7 @@ def save(path: PathLike, model: Model, metadata: dict[str, Any] | None = None) -
         "slow": model.design.slow,
         "network": model.design.network,
         "sensor": _settings(sensor),
-        "metadata": metadata or {},
+        "metadata": dict(metadata or {}),
     }
     if (layout := model.design.layout) is not None:
         header |= {"grid": asdict(layout.grid), "homes": layout.homes}
@@ -98,6 +99,10 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     for name, limit in _LIMITS.items():
         if getattr(method, name) > limit:
             raise ValueError(f"its {name} is past the limit of {limit:,}")
+    layout = None
+    if "grid" in header:
+        sizes = header["sensor"]["state_dim"], len(arrays["scaling/y_scale"])
+        layout = _layout(Grid(**header["grid"]), header["homes"], *sizes)
     design = Design(
         method,
         bool(header["by_component"]),
@@ -105,7 +110,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         tuple(header.get("learned", ())),
         bool(header.get("slow")),
         bool(header.get("network")),
-        _layout(header, len(arrays["scaling/y_scale"])) if "grid" in header else None,
+        layout,
     )
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
@@ -130,9 +135,9 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     return Model(params, scaling, stored, design)
 
 
-def _layout(header: Any, channels: int) -> Layout:
-    grid, homes = Grid(**header["grid"]), tuple(map(int, header["homes"]))
-    if grid.sites * grid.variables != header["sensor"]["state_dim"]:
+def _layout(grid: Grid, sites: Sequence[int], state_dim: int, channels: int) -> Layout:
+    homes = tuple(map(int, sites))
+    if grid.sites * grid.variables != state_dim:
         raise ValueError("its grid does not match its state")
     if len(homes) != channels or min(homes) < -1 or not 0 <= max(homes) < grid.sites:
         raise ValueError("its channels do not lie on its grid")
@@ -153,7 +158,7 @@ def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
     return sensor if given.dof is None else replace(sensor, dof=given.dof)
 
 
-def _settings(sensor: Sensor) -> dict[str, Any]:
+def _settings(sensor: Sensor) -> dict[str, object]:
     return {
         "state_dim": sensor.state_dim,
         "angles": list(sensor.angles),

@@ -14,7 +14,7 @@ def record(sensor: Sensor, scaling: Scaling) -> dict[str, np.ndarray]:
     """States across the usual range, and h at each."""
     scaling = jax.device_get(scaling)
     offsets = np.random.default_rng(0).standard_normal((_COUNT, sensor.state_dim))
-    states = (scaling.state_centre + scaling.state_scale * offsets).astype(scaling.y_scale.dtype)
+    states = np.asarray(scaling.state_centre + scaling.state_scale * offsets, scaling.y_scale.dtype)
     return {"probe_states": states, "probe_measurements": _measure(sensor, scaling, states)}
 
 

@@ -3,29 +3,35 @@
 import hashlib
 import json
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
+from jax.typing import ArrayLike
 
+from .._core.reals import AnyArray
 from .atomic import atomic_write
 
 PathLike = str | os.PathLike[str]
+Tree = TypeVar("Tree")
 MAX_BYTES = 2**30
 
 
-def write(path: PathLike, kind: str, version: int, header: Any, arrays: dict[str, Any]) -> None:
-    arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
+def write(
+    path: PathLike, kind: str, version: int, header: object, arrays: Mapping[str, ArrayLike]
+) -> None:
+    stored = {name: np.array(array, order="C") for name, array in arrays.items()}
     text = json.dumps(header, sort_keys=True)
     metadata = {
         "kind": kind,
         "version": str(version),
         "header": text,
-        "sha256": digest(text, arrays),
+        "sha256": digest(text, stored),
     }
-    content = safetensors.numpy.save(arrays, metadata)
+    content = safetensors.numpy.save(stored, metadata)
     if len(content) > MAX_BYTES:
         raise ValueError(f"cannot write {path}: it would pass the limit of {MAX_BYTES:,} bytes")
     with atomic_write(path) as file:
@@ -69,12 +75,12 @@ def digest(text: str, arrays: dict[str, np.ndarray]) -> str:
     return checksum.hexdigest()
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
+def named_leaves(tree: object) -> dict[str, AnyArray]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
-def fill(template: Any, arrays: dict[str, np.ndarray]) -> Any:
+def fill(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
     """The pytree `template`, with each leaf taken from `arrays` by name."""
     leaves = named_leaves(template)
     for name, leaf in leaves.items():

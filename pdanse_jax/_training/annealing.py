@@ -13,6 +13,7 @@ import optax
 
 from .._core.method import Method
 from .._core.model import Model, Params
+from .._core.reals import AnyArray
 from .objective import Batch
 from .windows import Recordings
 
@@ -85,7 +86,7 @@ def _capped_scale(model: Model) -> np.ndarray:
     return (scaling.state_scale / np.maximum(excess, 1)).astype(states.dtype)
 
 
-def _origin(centre: np.ndarray, scale: np.ndarray, angles: Sequence[int]) -> np.ndarray:
+def _origin(centre: AnyArray, scale: AnyArray, angles: Sequence[int]) -> np.ndarray:
     near = (np.abs(centre) < _NEAR * scale) & ~np.isin(np.arange(len(centre)), angles)
     return np.where(near, 0, centre)
 

@@ -5,8 +5,6 @@ weight's gradient become one large product each, where automatic differentiation
 a small one at each step. Only `fit` comes here, so the filter and the losses keep forward mode.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -49,7 +47,7 @@ def _forward(kernel: Array, bias: Array, hidden: Array, projected: Array) -> tup
 def _backward(saved: _Saved, d_outputs: Array) -> tuple[Array, Array, Array, Array]:
     kernel, history = saved
 
-    def step(d_hidden: Array, now: tuple[Array, ...]) -> tuple[Array, Any]:
+    def step(d_hidden: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         d_output, before, reset, keep, candidate, recalled = now
         d_hidden = d_hidden + d_output
         d_candidate = d_hidden * (1 - keep) * (1 - candidate**2)
@@ -58,9 +56,10 @@ def _backward(saved: _Saved, d_outputs: Array) -> tuple[Array, Array, Array, Arr
         d_gates = jnp.concatenate([d_reset, d_keep, d_candidate * reset], axis=1)
         return d_hidden * keep + d_gates @ kernel, (d_gates, d_candidate)
 
-    d_hidden, (d_gates, d_candidate) = jax.lax.scan(
+    d_hidden, by_step = jax.lax.scan(
         step, jnp.zeros_like(d_outputs[0]), (d_outputs, *history), reverse=True
     )
+    d_gates, d_candidate = by_step
     gated = 2 * kernel.shape[1]
     return (
         _flat(d_gates).T @ _flat(history[0]),

@@ -4,14 +4,14 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._core.model import Model
+from .._core.model import Model, Params, Scaling
 from .._storage import probes, tensor_file
 from .._storage.tensor_file import PathLike
 from .steps import TrainState
@@ -27,14 +27,21 @@ _FORMAT_1_FIELDS = frozenset(
     weight_decay schedule averaging validation_fraction
     """.split()  # noqa: SIM905
 )
+_Optimised = tuple[Params, optax.OptState]
 
 
 class Run(NamedTuple):
     """Everything that the run needs to go on as if unbroken."""
 
     state: TrainState
-    best: Any
+    best: Params
     records: list[list[float]]
+
+
+class _Arrays(TypedDict):
+    state: TrainState
+    best: Params
+    scaling: Scaling
 
 
 class Identity(NamedTuple):
@@ -57,12 +64,14 @@ def stored_version(path: PathLike | None) -> int:
     return tensor_file.version(path, _KIND, VERSION)
 
 
-def fingerprint(version: int, seed: list[int], model: Model, data: Recordings, *others: Any) -> str:
+def fingerprint(
+    version: int, seed: list[int], model: Model, data: Recordings, *others: object
+) -> str:
     """`others` are `state_range`, and then the arguments of `fit` that format 1 did not have."""
     sensor, method, design = model.sensor, asdict(model.method), model.design
     if version == 1:
         method = {name: value for name, value in method.items() if name in _FORMAT_1_FIELDS}
-    settings: list[Any] = [seed, method, [design.by_component, design.learned_noise]]
+    settings: list[object] = [seed, method, [design.by_component, design.learned_noise]]
     settings += [sensor.angles, sensor.state_angles, sensor.dof]
     settings += [] if model.grid is None else [asdict(model.grid)]
     arrays = tensor_file.named_leaves((data.rows, data.states, data.lengths, sensor, *others))
@@ -74,8 +83,8 @@ def optimizer_trace(optimizer: optax.GradientTransformation, model: Model) -> li
     assert model.method.steps is not None
     steps, extended = min(model.method.steps, 10_000), optax.with_extra_args_support(optimizer)
 
-    def step(state: tuple[Any, Any], index: jax.Array) -> tuple[Any, jax.Array]:
-        def value_fn(params: Any) -> jax.Array:
+    def step(state: _Optimised, index: jax.Array) -> tuple[_Optimised, jax.Array]:
+        def value_fn(params: Params) -> jax.Array:
             leaves = jax.tree.leaves(params)
             return sum(jnp.sum((leaf - 1) ** 2) for leaf in leaves) * (1.5 + jnp.cos(index)) / 100
 
@@ -126,5 +135,5 @@ def resume(path: PathLike, fresh: Run, model: Model, identity: Identity) -> tupl
     return run, Model(model.params, stored["scaling"], model.sensor, model.design)
 
 
-def _arrays(run: Run, model: Model) -> dict[str, Any]:
+def _arrays(run: Run, model: Model) -> _Arrays:
     return {"state": run.state, "best": run.best, "scaling": model.scaling}

@@ -176,7 +176,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
             raise ValueError("dt is zero at every step, so there is no motion to learn")
         time_step = np.median(later[later > 0])
     units = Units(
-        time_step=time_step,
+        time_step=np.asarray(time_step),
         noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
         least_slow_var=np.zeros(rows.y.shape[1]),
         shared_var=np.zeros(size),
@@ -188,7 +188,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
         num_steps=np.isfinite(rows.y).any(1).sum(),
         error_factor=np.ones(size),
         error_floor=np.zeros(size),
-        network_gain=0.0,
+        network_gain=np.zeros(()),
     )
     return jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), units)
 

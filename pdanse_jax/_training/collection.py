@@ -1,7 +1,6 @@
 """Bring the arguments of `fit` into one checked set of host arrays."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,13 @@ import numpy as np
 
 from .._arrays import arguments
 from .._core.measurement import Sensor
+from .._core.reals import Numbers
 from .._core.row import Row
 from . import scaling
 from .windows import Recordings
 
 
-def collect(sensor: Sensor, given: Row, states: Any, *, needs_noise: bool) -> Recordings:
+def collect(sensor: Sensor, given: Row, states: Numbers | None, *, needs_noise: bool) -> Recordings:
     if arguments.is_ragged(given.y):
         labels = arguments.per_sequence("states", states, len(given.y))
         parts = list(zip(arguments.split_rows(*given), labels, strict=True))
@@ -32,17 +32,17 @@ def collect(sensor: Sensor, given: Row, states: Any, *, needs_noise: bool) -> Re
     return Recordings(rows, labels if np.isfinite(labels).any() else None, lengths)
 
 
-def _flattened(sensor: Sensor, rows: Row, states: Any, needs_noise: bool) -> Recordings:
+def _flattened(sensor: Sensor, rows: Row, states: Numbers | None, needs_noise: bool) -> Recordings:
     rows = jax.device_get(arguments.checked_rows(sensor, rows, min_ndim=2, needs_noise=needs_noise))
     leading, dtype = rows.y.shape[:-1], jnp.result_type(float)
     shape = (*leading, sensor.state_dim)
-    states = (
+    known = (
         np.full(shape, np.nan)
         if states is None
         else np.asarray(arguments.numbers("states", states))
     )
-    if states.shape != shape:
-        raise ValueError(f"states has shape {states.shape}, but y and the sensor call for {shape}")
+    if known.shape != shape:
+        raise ValueError(f"states has shape {known.shape}, but y and the sensor call for {shape}")
     if rows.noise_var is not None:
         # One column serves while the channels share a variance.
         rows = rows._replace(
@@ -55,10 +55,10 @@ def _flattened(sensor: Sensor, rows: Row, states: Any, needs_noise: bool) -> Rec
         with np.errstate(over="ignore"):  # what overflows is then rejected as infinite
             return part.reshape(-1, *part.shape[len(leading) :]).astype(jnp.result_type(part))
 
-    rows, states = jax.tree.map(
-        flatten, (rows._replace(y=rows.y.astype(float)), states.astype(dtype))
+    rows, known = jax.tree.map(
+        flatten, (rows._replace(y=rows.y.astype(float)), known.astype(dtype))
     )
-    return Recordings(rows, states, np.full(int(np.prod(leading[:-1])), leading[-1]))
+    return Recordings(rows, known, np.full(int(np.prod(leading[:-1])), leading[-1]))
 
 
 def with_noise_guess(sensor: Sensor, y: np.ndarray) -> Sensor:

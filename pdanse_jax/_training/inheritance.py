@@ -56,10 +56,8 @@ def in_units_of(start: Model, model: Model) -> Model:
             f"start has no motion model, so its network reads the {old} channels that it was "
             "trained on, and the sensor must have the same"
         )
-    kept = {"y_limit": model.scaling.y_limit, "context": model.scaling.context}
-    return replace(
-        model, params=model.params | start.params, scaling=start.scaling._replace(**kept)
-    )
+    scaling = start.scaling._replace(y_limit=model.scaling.y_limit, context=model.scaling.context)
+    return replace(model, params=model.params | start.params, scaling=scaling)
 
 
 def with_motion_of(start: Model, model: Model) -> Model:

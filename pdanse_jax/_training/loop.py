@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -145,7 +145,7 @@ def _check_progress(state: steps.TrainState) -> None:
 def _stacked(batches: list[Batch], pieces: int, devices: int) -> Batch:
     """(windows, pieces, T, ..., B), padded with weightless copies to divide evenly."""
 
-    def stack(*parts: np.ndarray, mode: Any = "edge") -> np.ndarray:
+    def stack(*parts: np.ndarray, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
         array = np.stack(parts)
         padding = [(0, 0)] * array.ndim
         padding[1], padding[-1] = (0, -array.shape[1] % pieces), (0, -array.shape[-1] % devices)

@@ -13,13 +13,13 @@ from .._core.gaussian import Gaussian
 from .._core.measurement import wrap
 from .._core.method import Method
 from .._core.model import Model
+from .._core.reals import AnyArray
 from .._core.row import Row
 from .._grid import objective as grid_objective
-from .._inference.engines import engine
+from .._inference.engines import GridMemory, Memory, MotionMemory, engine
 from .._motion import loss as motion_loss
 from .._recurrent import recursion
 from .._recurrent.networks import GAIN
-from .._recurrent.recursion import Memory
 from .._update import log_scores
 from .._update.likelihood import channel_variances, observe
 from .._update.particles import prior_factor, to_states, variances
@@ -35,9 +35,9 @@ class Batch(NamedTuple):
     rows: Row
     states: Any  # (T, m, B) with NaN where unknown, or None
     weight: Any  # (T, B): each step's share of the loss; zero on padding
-    hidden: Any  # (T, B): the loss sees this step's measurement but the network does not; or None
-    track: Any = None  # (T, 2m, B): as in `Recordings`
-    spread: Array | np.ndarray | None = None  # (T, B): widens the particles, in standard units
+    hidden: AnyArray | None  # (T, B): the loss sees this measurement but the network does not
+    track: AnyArray | None = None  # (T, 2m, B): as in `Recordings`
+    spread: AnyArray | None = None  # (T, B): widens the particles, in standard units
 
 
 def with_learned_noise(model: Model) -> Model:
@@ -55,26 +55,28 @@ def is_open_loop(method: Method) -> bool:
     return not method.feedback and (method.bound == "jensen" or not method.recovery)
 
 
-def start_memory(model: Model, batch: Batch) -> Any:
+def start_memory(model: Model, batch: Batch) -> Memory:
     """The filter's memory where the windows begin."""
     if model.method.motion:
-        return motion_loss.start_memory(model, batch.track[0])
+        assert batch.track is not None
+        return motion_loss.start_memory(model, jnp.asarray(batch.track[0]))
     return engine(model).blank_memory(model, batch.weight.shape[-1])
 
 
-def loss(model: Model, memory: Any, batch: Batch, draws: Array) -> tuple[Array, Any]:
+def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Array, Memory]:
     """The weighted sum of the steps' losses, and the memory after the last step."""
-    if model.grid is not None:
+    if isinstance(memory, GridMemory):
         return grid_objective.loss(with_learned_noise(model), memory, *batch[:3], draws)[:2]
-    if model.method.motion:
-        return motion_objective(model, memory, batch, draws)[:2]
-    return _recurrent_loss(model, memory, batch, draws)
+    if isinstance(memory, recursion.Memory):
+        return _recurrent_loss(model, memory, batch, draws)
+    return motion_objective(model, memory, batch, draws)[:2]
 
 
 def motion_objective(
-    model: Model, memory: Any, batch: Batch, draws: Array
-) -> tuple[Array, Any, tuple[Array, Array]]:
+    model: Model, memory: Memory, batch: Batch, draws: Array
+) -> tuple[Array, Memory, tuple[Array, Array]]:
     """As `loss`, and also each step's velocity and the variances of z."""
+    assert isinstance(memory, MotionMemory)
     model, rows = motion_loss.trainable(model), batch.rows
     if batch.hidden is not None:
         rows = rows._replace(y=jnp.where(batch.hidden[:, None], jnp.nan, rows.y))
@@ -89,8 +91,8 @@ def motion_objective(
 
 
 def _recurrent_loss(
-    model: Model, memory: Memory, batch: Batch, draws: Array
-) -> tuple[Array, Memory]:
+    model: Model, memory: recursion.Memory, batch: Batch, draws: Array
+) -> tuple[Array, recursion.Memory]:
     model = with_learned_noise(model)
     if is_open_loop(model.method):
         memory, prior, unexplained = unroll(model, memory, batch.rows, batch.hidden)
@@ -163,7 +165,7 @@ def _softened(model: Model, row: Row, evidence: Array) -> Array:
 
 
 def _jensen(
-    model: Model, prior: Gaussian, row: Row, draws: Array, spread: Array | np.ndarray | None
+    model: Model, prior: Gaussian, row: Row, draws: Array, spread: AnyArray | None
 ) -> Array:
     if spread is not None:
         extra = (model.scaling.state_scale[:, None] * spread[None]) ** 2
@@ -187,8 +189,8 @@ def _measured(
 
 
 def _filter_step(
-    model: Model, memory: Memory, row: Row, hidden: Array | None, draws: Array
-) -> tuple[Memory, tuple[Gaussian, Array, Array]]:
+    model: Model, memory: recursion.Memory, row: Row, hidden: AnyArray | None, draws: Array
+) -> tuple[recursion.Memory, tuple[Gaussian, Array, Array]]:
     memory, prior, unexplained = recursion.predict(model, memory, row.inputs)
     # Recovery is slow, and one lost window makes the whole batch pay. So in training it waits
     # for two surprises in a row.

@@ -3,7 +3,7 @@
 Nothing here waits for an update, so each layer can run over the window by itself.
 """
 
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from .._core.gaussian import Gaussian
 from .._core.model import Model
+from .._core.reals import AnyArray
 from .._core.row import Row
 from .._recurrent import gru, recursion
 from .._recurrent import prediction as priors
@@ -19,26 +20,29 @@ from . import backpropagation
 
 
 def unroll(
-    model: Model, memory: Memory, rows: Row, hidden: Array | None
+    model: Model, memory: Memory, rows: Row, hidden: AnyArray | None
 ) -> tuple[Memory, Gaussian, Array]:
     """The memory after `rows`, and what `recursion.predict` gives at each of them: (T, ..., B)."""
 
-    def read(memory: Memory, y: Array) -> tuple[Memory, Any]:
+    def read(memory: Memory, y: Array) -> tuple[Memory, tuple[Array, Array]]:
         return recursion.absorb(model, memory, y, None), (memory.features, memory.gap)
 
     y = rows.y if hidden is None else jnp.where(hidden[:, None], jnp.nan, rows.y)
-    end, (features, gaps) = jax.lax.scan(read, memory, y)
+    end, readings = jax.lax.scan(read, memory, y)
+    features, gaps = readings
     features = jax.vmap(priors.with_inputs, (None, 0, 0))(model, features, rows.inputs)
     state, outputs = _run_network(model, memory.hidden, features)
     prior, unexplained = jax.vmap(priors.to_prior, (None, 0, None, 0))(model, outputs, None, gaps)
     return end._replace(hidden=state), prior, unexplained
 
 
-def _run_network(model: Model, hidden: tuple[Array, ...], features: Array) -> tuple[Any, Array]:
-    network: Any = priors.network(model)
+def _run_network(
+    model: Model, hidden: tuple[Array, ...], features: Array
+) -> tuple[tuple[Array, ...], Array]:
+    network = priors.network(model)
     weights = {"params": model.params["network"]}
     if network.cell != "gru":
-        return jax.lax.scan(lambda *step: network.apply(weights, *step), hidden, features)
+        return jax.lax.scan(partial(network.run, weights["params"]), hidden, features)
     values, updated = features.mT, []
     for index, state in enumerate(hidden):
         layer = gru.Weights(**weights["params"][f"layers_{index}"])
@@ -46,4 +50,5 @@ def _run_network(model: Model, hidden: tuple[Array, ...], features: Array) -> tu
         updated.append(values[-1].T)
     length, batch_size, size = values.shape
     outputs = network.apply(weights, values.reshape(-1, size).T, None, method="head")
+    assert isinstance(outputs, Array)
     return tuple(updated), jnp.swapaxes(outputs.reshape(-1, length, batch_size), 0, 1)

@@ -1,7 +1,7 @@
 """Find the units and ranges of the measurements, the inputs and the unseen state."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays.arguments import check_measurement_precision, check_precision
 from .._core.measurement import Sensor
 from .._core.model import Scaling
+from .._core.reals import Numbers
 from .._update.likelihood import observe
 from .state_search import search_states
 from .windows import LONGEST_HIDDEN_RUN, Recordings
@@ -20,7 +21,9 @@ _ENOUGH_LABELS = 100
 _FAINT, _BARELY_SEEN = 0.022, 0.05
 
 
-def centre_and_scale(values: np.ndarray, angles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+def centre_and_scale(
+    values: np.ndarray, angles: Sequence[int] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and deviation, ignoring NaN and going round the circle for angles."""
     values = values.astype(float)
     origin = np.zeros(values.shape[1])
@@ -49,7 +52,7 @@ def find_scaling(
     sensor: Sensor,
     data: Recordings,
     y_limit: np.ndarray,
-    state_range: Any,
+    state_range: Numbers | None,
     hides_steps: bool,
 ) -> Scaling:
     rows = data.rows
@@ -77,7 +80,7 @@ def find_scaling(
         np.nan_to_num(explained**4),
         input_centre,
         np.where(input_scale > 0, input_scale, 1),
-        longest_gap,
+        np.asarray(longest_gap),
     )
     scaling = jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), scaling)
     if rows.context is None:
@@ -102,8 +105,10 @@ def barely_seen(units: Scaling) -> list[int]:
     return np.flatnonzero(faint | (np.asarray(units.state_obscurity) > 0.5)).tolist()
 
 
-def checked_range(state_range: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def checked_range(state_range: Numbers, size: int) -> tuple[np.ndarray, np.ndarray]:
     try:
+        if not isinstance(state_range, Iterable):
+            raise TypeError(f"a {type(state_range).__name__} has no ends")
         low, high = (np.broadcast_to(np.asarray(end, float), (size,)) for end in state_range)
     except (TypeError, ValueError) as error:
         raise ValueError(f"state_range must be (low, high), each one or {size} numbers") from error
@@ -113,7 +118,7 @@ def checked_range(state_range: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _state_scaling(
-    rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Any
+    rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Numbers | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From the stated range, or else from the labels, or else from the measurements through h.
 

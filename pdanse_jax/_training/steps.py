@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from .._arrays import sharding
 from .._core.method import Method
-from .._core.model import Model
+from .._core.model import Model, Params
 from .._inference.engines import Memory, engine
 from . import annealing, objective
 from .objective import Batch
@@ -21,14 +22,19 @@ from .objective import Batch
 # What the backward pass keeps of this many windows still fits a CPU's cache.
 _CPU_WINDOWS = 16
 
+Tree = TypeVar("Tree")
+
 
 class TrainState(NamedTuple):
-    params: Any
-    averaged: Any
-    optimizer: Any
+    params: Params
+    averaged: Params
+    optimizer: optax.OptState
     step: Array
     skipped: Array  # steps whose gradient was not finite
     skipped_in_a_row: Array
+
+
+Dispatch = Callable[[TrainState, Model, Batch, Array, ArrayLike], tuple[TrainState, Array]]
 
 
 def default_optimizer(method: Method) -> optax.GradientTransformation:
@@ -59,14 +65,16 @@ def default_optimizer(method: Method) -> optax.GradientTransformation:
     )
 
 
-def initial_state(params: Any, optimizer: optax.GradientTransformation) -> TrainState:
+def initial_state(params: Params, optimizer: optax.GradientTransformation) -> TrainState:
     zero = jnp.zeros((), jnp.int32)
     return TrainState(params, params, optimizer.init(params), zero, zero, zero)
 
 
 def make_dispatch(
-    optimizer: optax.GradientTransformation, mesh: Mesh, jit: Callable[..., Any] = jax.jit
-) -> Callable[..., Any]:
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh,
+    jit: Callable[[Dispatch], Dispatch] = jax.jit,
+) -> Dispatch:
     """A function that takes `count` steps on `batches` (windows, pieces, T, ..., B).
 
     Each piece of a window is one optimiser step, and the filter's memory runs on to the next.
@@ -76,7 +84,7 @@ def make_dispatch(
     on_cpu = sharding.is_cpu(mesh)
 
     def on_device(
-        state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
+        state: TrainState, model: Model, batches: Batch, key_data: Array, count: ArrayLike
     ) -> tuple[TrainState, Array]:
         method, num_particles = model.method, model.method.num_particles
         assert method.steps is not None and num_particles is not None
@@ -95,7 +103,7 @@ def make_dispatch(
 
             arguments = memory, batch._replace(weight=pieces * batch.weight)
 
-            def value_fn(params: Any) -> Array:  # for optimisers that search along a line
+            def value_fn(params: Params) -> Array:  # for optimisers that search along a line
                 value = _loss(params, model, draws, i % pieces == 0, *arguments)[0]
                 return jax.lax.psum(value, sharding.AXIS)
 
@@ -135,8 +143,8 @@ def make_dispatch(
         return end, loss_sum / (count - (end.skipped - state.skipped))
 
     def dispatch(
-        state: TrainState, model: Model, batches: Batch, key_data: Array, count: Array
-    ) -> Any:
+        state: TrainState, model: Model, batches: Batch, key_data: Array, count: ArrayLike
+    ) -> tuple[TrainState, Array]:
         whole = PartitionSpec()
         specs = (whole, whole, sharding.split_last(batches), whole, whole)
         run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
@@ -146,23 +154,27 @@ def make_dispatch(
 
 
 def _loss(
-    params: Any, model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
+    params: Params, model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
 ) -> tuple[Array, Memory]:
     current = replace(model, params=params)
     start = _choose(is_start, objective.start_memory(current, batch), memory)
     return objective.loss(current, start, batch, draws)
 
 
-def _gradient(model: Model, *arguments: Any) -> tuple[Array, Memory, Any]:
+def _gradient(
+    model: Model, draws: Array, is_start: Array, memory: Memory, batch: Batch
+) -> tuple[Array, Memory, Params]:
     (value, end), gradient = jax.value_and_grad(_loss, has_aux=True)(
-        model.params, model, *arguments
+        model.params, model, draws, is_start, memory, batch
     )
     return value, end, gradient
 
 
 def _in_parts(
-    gradient: Callable[..., Any], arguments: tuple[Memory, Batch], most: int
-) -> tuple[Array, Memory, Any]:
+    gradient: Callable[[Memory, Batch], tuple[Array, Memory, Params]],
+    arguments: tuple[Memory, Batch],
+    most: int,
+) -> tuple[Array, Memory, Params]:
     """`gradient(*arguments)`, from equal parts of the batch of at most `most` windows."""
     size = arguments[1].weight.shape[-1]
     width = max(width for width in range(1, most + 1) if size % width == 0)
@@ -176,5 +188,5 @@ def _in_parts(
     return values.sum(), memory, jax.tree.map(lambda a: a.sum(0), gradients)
 
 
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+def _choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,6 +1,6 @@
 """Score a model on held-out windows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._core.gaussian import Estimate
 from .._core.model import Model
 from .._core.row import Row
 from .._grid import objective as grid_objective
-from .._inference.engines import Memory, engine
+from .._inference.engines import GridMemory, Memory, MotionMemory, engine
 from .._motion import loss as motion_loss
 from . import objective
 from .objective import Batch
@@ -32,18 +32,22 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
     assert model.method.filter_particles is not None
     draws = run.draws_at(key, jnp.arange(len(batch.weight)), model, model.method.filter_particles)
 
-    def step(memory: Memory, data: tuple[Row, Array, Any]) -> tuple[Memory, Any]:
+    def step(
+        memory: Memory, data: tuple[Row, Array, Array | None]
+    ) -> tuple[Memory, tuple[Estimate, Array | None]]:
         row, draw, state = data
         memory, estimate = run.advance(model, memory, row, draw)
-        if not model.method.motion:
+        if not isinstance(memory, MotionMemory):
             return memory, (estimate, None)
         return memory, (estimate, motion_loss.score(model, memory, estimate.log_likelihood, state))
 
     start = objective.start_memory(model, batch)
-    if model.grid is not None:
+    if isinstance(start, GridMemory):
         loss, _, estimate = grid_objective.loss(model, start, *batch[:3], draws)
         return Validation(loss, estimate, None)
-    _, (estimate, scores) = jax.lax.scan(step, start, (batch.rows, draws, batch.states))
+    memory: Memory = start
+    _, results = jax.lax.scan(step, memory, (batch.rows, draws, batch.states))
+    estimate, scores = results
     if scores is None:
         loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)
     else:

@@ -1,6 +1,6 @@
 """Cut recordings into windows of one length, and draw batches of them on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class Windows(NamedTuple):
     end: np.ndarray
     labelled: np.ndarray
 
-    def take(self, index: Any) -> "Windows":
+    def take(self, index: np.ndarray | slice) -> "Windows":
         return Windows(*(part[index] for part in self))
 
 
