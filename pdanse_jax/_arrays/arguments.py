@@ -1,7 +1,7 @@
 """Check users' arrays and bring them to one shape."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from .._core.reals import AnyArray, Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
 from .narrowing import check_narrowing
+
+Entry = TypeVar("Entry")
+Entries = Sequence[Numbers | None]
 
 
 def is_ragged(y: object) -> bool:
@@ -33,25 +36,32 @@ def _rank(values: object) -> int:
     return getattr(values, "ndim", 0)
 
 
-def per_sequence(name: str, values: Any, count: int) -> Sequence[Any]:
+@overload
+def per_sequence(  # type: ignore[overload-overlap]
+    name: str, values: list[Entry], count: int
+) -> Sequence[Entry]: ...
+@overload
+def per_sequence(name: str, values: Numbers | None, count: int) -> Entries: ...
+def per_sequence(name: str, values: object, count: int) -> Sequence[object]:
     """One entry for each sequence of a list."""
     if values is None:
         return [None] * count
-    if _rank(values) == 0 or len(values) != count:
+    entries = cast(Entries, values)
+    if _rank(values) == 0 or len(entries) != count:
         raise ValueError(f"y is a list of {count} sequences, so {name} needs one entry for each")
-    return values
+    return entries
 
 
-def _noise_per_sequence(noise_var: Any, y: Sequence[Numbers]) -> Sequence[Any]:
+def _noise_per_sequence(noise_var: Numbers | None, y: Sequence[Numbers]) -> Entries:
     """A list and an array are read alike: by sequence if they have an entry for each."""
-    listed = isinstance(noise_var, list | tuple)
-    rank = 1 + max(map(_rank, noise_var), default=0) if listed else _rank(noise_var)
-    if rank == 1 and len(noise_var) == len(y) > 1 and numbers("y", y[0]).shape[-1] == len(y):
+    listed, entries = isinstance(noise_var, list | tuple), cast(Entries, noise_var)
+    rank = 1 + max(map(_rank, entries), default=0) if listed else _rank(noise_var)
+    if rank == 1 and len(entries) == len(y) > 1 and numbers("y", y[0]).shape[-1] == len(y):
         raise _ambiguous_noise((len(y),), "channel")
-    if rank == 0 or (rank == 1 and len(noise_var) != len(y)):
+    if rank == 0 or (rank == 1 and len(entries) != len(y)):
         return [noise_var] * len(y)
-    if len(noise_var) == 1 and rank == 2:  # one row of channels for all
-        return [noise_var[0]] * len(y)
+    if len(entries) == 1 and rank == 2:  # one row of channels for all
+        return [entries[0]] * len(y)
     return per_sequence("noise_var", noise_var, len(y))
 
 

@@ -1,15 +1,17 @@
 """Data parallelism: the batch axis, which is last, is split over every device of a mesh."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 AXIS = "batch"
 
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 
 def batch_mesh(mesh: Mesh | None, most: int) -> Mesh:
@@ -35,10 +37,12 @@ def filter_mesh(
     return None if placed else batch_mesh(None, count)
 
 
-def call_on(mesh: Mesh | None, function: Callable[..., Result], *arguments: object) -> Result:
+def call_on(
+    mesh: Mesh | None, function: Callable[..., Result], key: jax.Array, *arguments: object
+) -> Result:
     """Call a function that splits its work over `mesh`, wherever the caller's arrays lie."""
     if mesh is None:
-        return function(*arguments)
+        return function(key, *arguments)
 
     def move(leaf: object) -> object:
         if not isinstance(leaf, jax.Array):
@@ -51,7 +55,19 @@ def call_on(mesh: Mesh | None, function: Callable[..., Result], *arguments: obje
 
     # The caller's own `jax.set_mesh` would clash with this mesh.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return function(*jax.tree.map(move, arguments))
+        key, arguments = jax.tree.map(move, (key, arguments))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, arguments))):
+            key = _under_jit_first_device_put_the_arguments_on_the_mesh(key, mesh)
+        return function(key, *arguments)
+
+
+def _under_jit_first_device_put_the_arguments_on_the_mesh(key: jax.Array, mesh: Mesh) -> jax.Array:
+    """Named for the cure, since this name is all that we can add to an error of JAX's.
+
+    `jit` refuses arguments that are committed to other devices only after tracing, where we cannot
+    catch it, and it then cites the first function that used the mesh.
+    """
+    return jax.lax.with_sharding_constraint(key, NamedSharding(mesh, PartitionSpec()))
 
 
 def is_cpu(mesh: Mesh | None) -> bool:
@@ -59,15 +75,15 @@ def is_cpu(mesh: Mesh | None) -> bool:
     return (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
 
 
-def split_last(tree: Any) -> Any:
+def split_last(tree: object) -> object:
     """A spec for each array of `tree` that splits its last axis."""
     return jax.tree.map(lambda leaf: PartitionSpec(*[None] * (leaf.ndim - 1), AXIS), tree)
 
 
-def place(tree: Any, mesh: Mesh, specs: Any = None) -> Any:
+def place(tree: Tree, mesh: Mesh, specs: object = None) -> Tree:
     """Put host arrays, of which every process holds the same, on the mesh; whole by default."""
 
-    def put(array: Any, spec: PartitionSpec = PartitionSpec()) -> jax.Array:  # noqa: B008
+    def put(array: ArrayLike, spec: PartitionSpec = PartitionSpec()) -> jax.Array:  # noqa: B008
         array = np.asarray(array)
         return jax.make_array_from_callback(
             array.shape, NamedSharding(mesh, spec), array.__getitem__
@@ -76,6 +92,6 @@ def place(tree: Any, mesh: Mesh, specs: Any = None) -> Any:
     return jax.tree.map(put, tree) if specs is None else jax.tree.map(put, tree, specs)
 
 
-def fetch(tree: Any) -> Any:
+def fetch(tree: Tree) -> Tree:
     """Host copies of arrays that every device holds whole."""
     return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)

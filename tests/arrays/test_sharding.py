@@ -86,6 +86,10 @@ check(pdanse.filter, key, jax.device_put(y, second), mesh=explicit)
 check(pdanse.filter, key, split, mesh=explicit)
 with jax.set_mesh(explicit):
     check(pdanse.filter, key, y, mesh=explicit)
+jitted = jax.jit(pdanse.filter, static_argnames="mesh")
+check(jitted, key, split, mesh=explicit)
+with np.testing.assert_raises_regex(ValueError, "device_put_the_arguments_on_the_mesh"):
+    jitted(key, model, jax.device_put(y, second), mesh=explicit)
 
 # Five sequences, each with an initial state of its own, do not divide between two devices.
 model = pdanse.load("motion.model", sensor=pdanse.sensors.linear(np.eye(2), 0.1))
