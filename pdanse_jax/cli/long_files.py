@@ -15,9 +15,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..tables import Table
+from ..tables.delimited import Delimited
 from ..tables.reading import is_text
 from ..tables.sequences import BlockSplitter
-from ..tables.streaming import file_blocks
 from .bookkeeping import totals, without_total
 from .columns import Columns, choose_columns, named_like
 from .loading import (
@@ -50,6 +50,11 @@ def is_long_text(files: Sequence[Path], options: DataOptions) -> bool:
         and sum(file.stat().st_size for file in files) > LONG_BYTES
         and all(map(is_plain, files))
     )
+
+
+def _blocks(file: Path, options: DataOptions) -> Iterator[tuple[Table, bool]]:
+    with file.open("rb") as stream:
+        yield from Delimited(stream, str(file), file_hints(options)).parts()
 
 
 class Part(NamedTuple):
@@ -86,7 +91,7 @@ class Spool:
         self._sequences: dict[tuple[int, str], _Stored] = defaultdict(_Stored)
         self.pace = Pace(most_kept=BATCH_STEPS)
         for index, (file, label) in enumerate(zip(files, file_labels(files), strict=True)):
-            blocks = file_blocks(file, file_hints(options))
+            blocks = _blocks(file, options)
             first, is_last = next(blocks)
             first = named_like(first, known, options)
             if index == 0:
@@ -121,7 +126,7 @@ class Spool:
             copied = copied_columns(block, columns, [*pieces.values()], label)
             for (name, rows), entry in zip(pieces.items(), copied, strict=True):
                 self._add((index, name), {k: array[rows] for k, array in values.items()}, entry)
-        splitter.finish(block)
+        splitter.labels.finish(block)
 
     def _add(self, name: tuple[int, str], arrays: Arrays, copied: Arrays) -> None:
         self.pace.add(arrays)

@@ -14,8 +14,7 @@ import pdanse_jax as pdanse
 from .._core.gaussian import Estimate
 from .._inference.carry import Carry
 from ..tables import Clock, Rows, Table, write_text
-from ..tables.limits import MAX_SEQUENCES, check_limit
-from ..tables.sequences import check_spelling, is_summary
+from ..tables.sequences import Labels, is_summary
 from ..tables.streaming import stream_blocks
 from .columns import Columns, choose_columns, named_like
 from .estimate_columns import estimate_columns
@@ -34,7 +33,7 @@ def filter_stream(
 ) -> None:
     notes = read_notes(path)
     check_sensor_is_named(path, notes, choice)
-    blocks = stream_blocks(sys.stdin.buffer, STANDARD_INPUT, file_hints(options), live=True)
+    blocks = stream_blocks(sys.stdin.buffer, STANDARD_INPUT, file_hints(options))
     first = named_like(next(blocks), notes.columns, options)
     columns = choose_columns(first, options, notes.columns, not notes.columns.measurements)
     if columns.sequence and not (options.sequence or notes.columns.sequence):
@@ -70,26 +69,22 @@ def filter_stream(
         answer = Rows(copied, estimate_columns(estimate, run.model.sensor.state_dim, covariance))
         write_text(sys.stdout, [answer], header=not tracks)
         tracks[label] = carry, clock
-        check_limit(STANDARD_INPUT, len(tracks), MAX_SEQUENCES, "sequences")
         recent.add(label, row, values, estimate)
     recent.judge()
 
 
 def _labelled_rows(blocks: Iterator[Table], columns: Columns) -> Iterator[tuple[str, Table]]:
     """The rows of data, each with its sequence's label."""
-    spellings: dict[str, str] = {}
-    labels: set[str] = set()
+    labels = Labels(columns.sequence)
+    seen: set[str] = set()
     for row in chain.from_iterable(block.rows() for block in blocks):
         if row.blank and (columns.time or columns.sequence):
             continue
         label = str(row.labels(columns.sequence)[0]) if columns.sequence else ""
-        if columns.sequence and label not in labels:
-            if not label:
-                raise row.fault(0, columns.sequence, "the row has no sequence label")
-            if labels and is_summary(row, 0, columns.sequence):
+        if columns.sequence and label not in seen:
+            if seen and is_summary(row, 0, columns.sequence):
                 continue
-            check_spelling(row, 0, columns.sequence, label, spellings)
-            labels.add(label)
+            seen.update(labels.split(row, np.arange(1)))
         yield label, row
 
 

@@ -7,31 +7,27 @@ other text is split row by row, where a fault can be given its line.
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple, overload
 
 import numpy as np
 
+from .decoding import occurrences
 from .faults import CellError, TableError
 from .layout import COMMENT_MARKS, Layout, Row, is_comment, split_rows
 from .numbers import COMMON_MISSING, TEXT, parse_numbers
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 BULK_CHARACTERS = 50_000  # less is split sooner than pandas is imported
-_HEAD_ROWS = 10
-_NUMBER_BYTES = 32
+_WORD = np.dtype("S32")  # far quicker than Python's strings; a longer cell is read again
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """Consecutive rows.
 
     Attributes:
         lines: each row's line number.
         blank: whether all of a row's cells are empty.
-        head: the cells of the first rows.
         cells: by position, the columns that are held as text. The others are still in `text`.
         numbers: by position, the columns that pandas read as numbers.
     """
@@ -39,12 +35,11 @@ class Block:
     text: str
     lines: np.ndarray
     blank: np.ndarray
-    head: np.ndarray
     cells: dict[int, np.ndarray]
-    numbers: dict[int, np.ndarray] = field(default_factory=dict)
+    numbers: dict[int, np.ndarray]
 
 
-def read_block(text: str, lines: range, layout: Layout, source: str) -> Iterator[Block]:
+def read_block(text: str, lines: range, layout: Layout) -> Iterator[Block]:
     """The rows of `text`, if it has any. Those above a fault come out before it is raised."""
     if len(text) >= BULK_CHARACTERS and (block := _regular_block(text, lines, layout)):
         yield block
@@ -52,22 +47,22 @@ def read_block(text: str, lines: range, layout: Layout, source: str) -> Iterator
     rows: list[Row] = []
     fault = None
     try:
-        for row in _data_rows(text, layout, source, lines.start - 1):
+        for row in _data_rows(text, layout, lines.start):
             rows.append(row)
     except TableError as error:
         fault = error
     if rows:
         cells = np.array([cells for _, cells in rows], dtype=TEXT)
         numbers, blank = np.array([number for number, _ in rows]), (cells == "").all(axis=1)
-        yield Block(text, numbers, blank, cells[:_HEAD_ROWS], dict(enumerate(cells.T)))
+        yield Block(text, numbers, blank, dict(enumerate(cells.T)), {})
     if fault:
         raise fault
 
 
-def _data_rows(text: str, layout: Layout, source: str, above: int) -> Iterator[Row]:
+def _data_rows(text: str, layout: Layout, first_line: int) -> Iterator[Row]:
     """Rows with exactly one cell for every column."""
-    width = layout.width
-    for number, cells in split_rows(io.StringIO(text), layout.delimiter, source, above):
+    width, source = layout.width, layout.source
+    for number, cells in split_rows(io.StringIO(text), layout.delimiter, source, first_line - 1):
         if not "".join(cells).strip("-"):
             # An empty line is only spacing, unless an empty cell would look the same.
             if len(cells) >= width or width == 1:
@@ -86,89 +81,65 @@ def _data_rows(text: str, layout: Layout, source: str, above: int) -> Iterator[R
             yield number, cells[:width]
 
 
-def _parsed(text: str, layout: Layout, **options: Any) -> "DataFrame":
+def _parsed(
+    text: str, layout: Layout, types: dict[int, np.dtype], only: list[int] | None = None
+) -> dict[int, np.ndarray]:
+    """The columns by position. If `only` some are wanted, they are given as they are written."""
     import pandas
 
-    return pandas.read_csv(
+    frame = pandas.read_csv(
         io.BytesIO(text.encode()),
         sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
+        decimal=layout.decimal,
         header=None,
-        engine="c",
-        skipinitialspace=True,
+        usecols=only,
+        dtype=types,
+        skipinitialspace=" " in text,  # which slows it down
         skip_blank_lines=layout.width > 1,
         keep_default_na=False,
+        na_filter=not only,
+        na_values=[word for word in COMMON_MISSING if word[-1:] in text],
         low_memory=False,
-        **options,
     )
+    return {n: column.to_numpy() for n, column in frame.items()}
 
 
 def _regular_block(text: str, lines: range, layout: Layout) -> Block | None:
     """None unless every line is one full row, with plain numbers wherever the first rows had."""
-    width, numeric = layout.width, layout.numeric
+    width, numeric = layout.width, set(layout.numeric)
     marks = [mark for mark in COMMENT_MARKS if mark[0] in text]
     if not numeric or any(f"\n{mark}" in "\n" + text or f" {mark}" in text for mark in marks):
         return None
-    worded = sorted(set(range(width)) - set(numeric))
+    padded = max(width, text.count(layout.delimiter, 0, text.index("\n")) + 1)
+    types = {n: np.dtype(float) if n in numeric else _WORD for n in range(padded)}
     try:
-        frame = _parsed(
-            text,
-            layout,
-            decimal=layout.decimal,
-            dtype=dict.fromkeys(worded, object) or None,
-            na_values=dict.fromkeys(numeric, COMMON_MISSING),
-        )
-    except (ValueError, OverflowError):
+        columns = _parsed(text, layout, types)
+    except ValueError:
         return None
-    columns = [column.to_numpy() for _, column in frame.items()]
-    if len(columns) < width or any(columns[n].dtype.kind not in "biuf" for n in numeric):
+    if not width <= len(columns) <= padded or any(columns[n].any() for n in columns if n >= width):
         return None
-    if any((extra != "").any() for extra in columns[width:]):
-        return None
-    numbers = {n: columns[n].astype(float, copy=False) for n in numeric}
-    cells = {n: _stripped(columns[n], text) for n in worded}
+    numbers = {n: columns[n] for n in numeric}
+    worded = set(range(width)) - set(numeric)
+    cells = {n: columns[n] for n in worded if not columns[n][:, None].view("u1")[:, -1].any()}
 
     # pandas fills a short row up, so that its last cell looks empty.
-    last = width - 1
-    if (np.isnan(numbers[last]) if last in numbers else cells[last] == "").any():
+    last, count = columns[width - 1], len(columns[0])
+    if (last == b"" if last.dtype == _WORD else np.isnan(last)).any():
         spaced = layout.delimiter == " "
-        count = len(text.split()) if spaced else text.count(layout.delimiter) + len(frame)
+        found = len(text.split()) if spaced else occurrences(layout.delimiter, text) + count
         quoted = "".join(text.split('"')[1::2]) if '"' in text else ""
-        if count != frame.size or layout.delimiter in quoted:
+        if found != count * len(columns) or layout.delimiter in quoted:
             return None
-    kept = np.arange(len(lines))
-    if len(frame) != len(lines):
-        kept = np.flatnonzero([bool(line.strip(" ")) for line in text.split("\n")])
-        if len(frame) != len(kept):
+    kept = np.arange(lines.start, lines.stop)
+    if count != len(lines):
+        kept = lines.start + np.flatnonzero([bool(line.strip(" ")) for line in text.split("\n")])
+        if count != len(kept):
             return None
     blank = np.logical_and.reduce([np.isnan(column) for column in numbers.values()])
     if blank.any():
         texts, filler = text.split("\n"), layout.delimiter + ' "-'
-        blank[blank] = [not texts[n].strip(filler) for n in kept[blank]]
-    end = 0
-    for _ in range(kept[:_HEAD_ROWS][-1] + 1):
-        end = text.index("\n", end) + 1
-    try:
-        head = np.array([row for _, row in _data_rows(text[:end], layout, "", 0)], dtype=TEXT)
-    except TableError:
-        return None
-    return Block(text, kept + lines.start, blank, head, cells, numbers)
-
-
-def _spelled(text: str, layout: Layout, columns: list[int]) -> dict[int, np.ndarray]:
-    """Columns of numbers as they are written. Bytes are quicker than objects, if they fit."""
-    for dtype in (f"S{_NUMBER_BYTES}", object):
-        frame = _parsed(text, layout, usecols=columns, dtype=dtype, na_filter=False)
-        cells = {n: frame[n].to_numpy() for n in columns}
-        if dtype is object or all(
-            np.strings.str_len(c).max() < _NUMBER_BYTES for c in cells.values()
-        ):
-            break
-    return {n: _stripped(column, text) for n, column in cells.items()}
-
-
-def _stripped(cells: np.ndarray, text: str) -> np.ndarray:
-    cells = cells.astype(TEXT)
-    return np.strings.strip(cells) if " " in text or "\t" in text or not text.isascii() else cells
+        blank[blank] = [not texts[n - lines.start].strip(filler) for n in kept[blank]]
+    return Block(text, kept, blank, cells, numbers)
 
 
 class TextColumns(Sequence[np.ndarray]):
@@ -181,32 +152,46 @@ class TextColumns(Sequence[np.ndarray]):
     def __len__(self) -> int:
         return self._layout.width
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> np.ndarray: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[np.ndarray]: ...
+    def __getitem__(self, index: int | slice) -> np.ndarray | list[np.ndarray]:
+        if isinstance(index, slice):
+            return [self[n] for n in range(len(self))[index]]
         index = range(len(self))[index]
-        if isinstance(index, range):
-            return [self[n] for n in index]
         if index not in self._joined:
-            # Labels and stamps cost a pass each. Whoever wants more is given all in one.
-            wanted = [index] if len(self._joined) < 3 else self._layout.numeric
-            for block in self._blocks:
-                if index not in block.cells:
-                    block.cells.update(_spelled(block.text, self._layout, wanted))
-            parts = [block.cells[index] for block in self._blocks]
+            parts = [self._cells(block, index) for block in self._blocks]
             self._joined[index] = np.concatenate(parts)[: self._rows]
         return self._joined[index]
 
-    def head(self, index: int) -> np.ndarray:
-        return self._blocks[0].head[: self._rows, index]
+    def _cells(self, block: Block, index: int) -> np.ndarray:
+        if index not in block.cells:
+            # Labels and stamps cost a pass each. Whoever wants more is given all in one.
+            wanted = [index] if len(self._joined) < 3 else [*range(len(self))]
+            types = dict.fromkeys(wanted, np.dtype(object))
+            block.cells.update(_parsed(block.text, self._layout, types, wanted))
+        cells, text = block.cells[index].astype(TEXT, copy=False), block.text
+        return (
+            np.strings.strip(cells) if " " in text or "\t" in text or not text.isascii() else cells
+        )
 
-    def numbers(self, index: int) -> np.ndarray | None:
-        """None if the column needs a closer look, as for thousands separators or a fault."""
-        mark, parts = self._layout.decimal, []
-        for block in self._blocks:
+    @cached_property
+    def head(self) -> np.ndarray:
+        """The cells of the first rows."""
+        block = self._blocks[0]
+        rows = islice(_data_rows(block.text, self._layout, block.lines[0]), min(self._rows, 10))
+        return np.array([cells for _, cells in rows], dtype=TEXT)
+
+    def fill(self, index: int, numbers: np.ndarray) -> bool:
+        """False if the column needs a closer look, as for thousands separators or a fault."""
+        mark, ends = self._layout.decimal, np.cumsum([len(block.lines) for block in self._blocks])
+        for block, own in zip(self._blocks, np.split(numbers, ends[:-1]), strict=True):
             part, other = block.numbers.get(index), "," if mark == "." else "."
-            if part is None and (np.strings.find(block.cells[index], other) < 0).all():
+            if part is None and (np.strings.find(self._cells(block, index), other) < 0).all():
                 with suppress(CellError):
-                    part = parse_numbers(block.cells[index], mark, lambda: mark)
+                    part = parse_numbers(self._cells(block, index), mark, lambda: mark)
             if part is None:
-                return None
-            parts.append(part)
-        return np.concatenate(parts)[: self._rows]
+                return False
+            own[:] = part[: len(own)]
+        return True

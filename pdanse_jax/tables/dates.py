@@ -45,7 +45,7 @@ def is_date(cell: str) -> bool:
 
 def is_date_and_clock(date: str, clock: str) -> bool:
     """Whether two cells are the halves of one stamp."""
-    return ":" in clock and is_date(f"{date} {clock}")
+    return bool(date) and ":" in clock and is_date(f"{date} {clock}")
 
 
 def date_readings(cells: Sequence[str]) -> list[np.ndarray]:

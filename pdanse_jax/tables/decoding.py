@@ -3,8 +3,10 @@
 import codecs
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import IO, Any, cast
+from contextlib import suppress
+from typing import IO, cast
+
+import numpy as np
 
 from .faults import TableError
 from .limits import MAX_LINE
@@ -23,15 +25,9 @@ _CODE_PAGES = (
 _PIECE_BYTES = MAX_LINE  # so only a line that spans pieces can be too long
 
 
-@contextmanager
-def peekable(stream: Any) -> Iterator[io.BufferedReader]:
-    """The stream with a buffer. It stays the caller's to close."""
-    buffered = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
-    try:
-        yield buffered
-    finally:
-        if buffered is not stream and not stream.closed:
-            buffered.detach()
+def occurrences(character: str, text: str) -> int:
+    """`text.count`, several times quicker, for a character in ASCII."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), "u1") == ord(character)))
 
 
 class Text:
@@ -85,7 +81,7 @@ class Text:
             if not text.isascii():
                 text = "\n".join(map(self._repaired, text.split("\n")))
             if text:
-                self.lines += text.count("\n")
+                self.lines += occurrences("\n", text)
                 yield text
 
     def _check(self, text: str) -> None:

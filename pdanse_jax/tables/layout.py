@@ -35,6 +35,7 @@ class Layout(NamedTuple):
     `numeric` lists the columns that begin with numbers, and `decimal` is the mark that these use.
     """
 
+    source: str
     delimiter: str
     header: list[str] | None
     width: int
@@ -93,10 +94,10 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
         return hint[1]
     scores = {}
     # Ties go to the earlier one: in `1,5;2,5` the commas are decimal marks.
-    for delimiter in "\t;|,":
+    for delimiter in [mark for mark in "\t;|," if any(mark in line for line in lines)]:
         rows = [cells for _, cells in sample_rows(lines, delimiter) if not is_comment(cells, False)]
         split = [cells for cells in rows if len(cells) > 1]
-        if len(split) >= sum(any(map(is_value, cells)) for cells in rows) / 2 and split:
+        if split and len(split) >= sum(any(map(is_value, cells)) for cells in rows) / 2:
             scores[delimiter] = sum(is_value(cell) for cells in split for cell in cells)
     if decimal == "," and not any('"' in line for line in lines):
         scores.pop(",", None)
@@ -123,7 +124,7 @@ def ends_in_data(lines: Sequence[str], decimal: str | None) -> bool:
 
 
 def find_layout(
-    lines: Sequence[str], source: str, hints: Hints, delimiter: str | None, above: int
+    lines: Sequence[str], source: str, hints: Hints, delimiter: str, above: int
 ) -> Layout:
     """The layout of a table, from its first lines.
 
@@ -163,7 +164,7 @@ def find_layout(
     def layout(names: list[str] | None, width: int, skip: int) -> Layout:
         check_limit(source, width, MAX_COLUMNS, "columns")
         kept = [n for n in numeric if n < width]
-        return Layout(delimiter, names, width, skip, 0 in columns, kept, mark)
+        return Layout(source, delimiter, names, width, skip, 0 in columns, kept, mark)
 
     def spaced(row: Row) -> Row:
         number, names = row[0], _uncommented(row[1], delimiter)

@@ -8,7 +8,7 @@ from datetime import datetime, time, timedelta
 from importlib import import_module
 from math import prod
 from types import ModuleType
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from .limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_VALUES, check_limit
 from .names import column_names, listed
 from .numbers import TEXT
 from .numpy_files import NOT_NUMBERS, Arrays
+
+if TYPE_CHECKING:
+    import h5py
+    import pyarrow
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 # openpyxl holds all of a workbook but its sheets in memory, at many times their size.
 _MAX_SHARED_BYTES = 2**26
@@ -70,13 +75,13 @@ def read_sheet(file: IO[bytes], source: str, name: str | None) -> list[list[str]
     return [(row + [""] * (width - len(row)))[start:] for row in rows]
 
 
-def _holds_table(sheet: Any) -> bool:
+def _holds_table(sheet: "ReadOnlyWorksheet") -> bool:
     sheet.reset_dimensions()
     rows = sheet.iter_rows(max_row=200, values_only=True)
     return sum(any(is_value(_cell(value)) for value in row) for row in rows) > 1
 
 
-def _rows(sheet: Any, source: str) -> list[list[str]]:
+def _rows(sheet: "ReadOnlyWorksheet", source: str) -> list[list[str]]:
     sheet.reset_dimensions()  # the stated ones are often wrong
     rows, width = [], 1
     for row in sheet.iter_rows(values_only=True):
@@ -121,7 +126,7 @@ def read_parquet(file: IO[bytes], source: str) -> Arrays:
     return arrays
 
 
-def _arrow_values(column: Any) -> np.ndarray | str:
+def _arrow_values(column: "pyarrow.Array") -> np.ndarray | str:
     kind = str(column.type)
     if "list<" in kind:
         lengths = column.value_lengths().unique().tolist()
@@ -138,14 +143,14 @@ def _arrow_values(column: Any) -> np.ndarray | str:
 
 def read_hdf5(file: IO[bytes], source: str, is_matlab: bool) -> Arrays:
     """The data sets, named `group.name`. Links to other files are not followed."""
-    with _library("h5py", "hdf5", source) as h5py, h5py.File(file, "r") as root:
+    with _library("h5py", "hdf5", source) as library, library.File(file, "r") as root:
         found, arrays = {}, Arrays()
 
-        def visit(path: str, item: Any) -> None:
+        def visit(path: str, item: "h5py.HLObject") -> None:
             name = path.replace("/", ".")
             if "pandas_type" in item.attrs:
                 raise TableError(f"{source} is in pandas' own layout: save it with to_parquet")
-            if not isinstance(item, h5py.Dataset) or path.startswith("#"):
+            if not isinstance(item, library.Dataset) or path.startswith("#"):
                 return
             if item.external or item.is_virtual:
                 arrays[name] = "is stored in another file"
@@ -159,7 +164,7 @@ def read_hdf5(file: IO[bytes], source: str, is_matlab: bool) -> Arrays:
         sizes = [max(d.size, prod(d.chunks or ())) * d.dtype.itemsize for d in found.values()]
         check_limit(source, sum(sizes), MAX_BYTES, "unpacked bytes")
         for name, item in found.items():
-            if h5py.check_string_dtype(item.dtype):
+            if library.check_string_dtype(item.dtype):
                 arrays[name] = np.array(item.asstr("utf-8", "replace")[()], dtype=TEXT)
             elif {"scale_factor", "add_offset"} & set(item.attrs):
                 arrays[name] = "is packed with a scale and an offset: save its true values"
@@ -172,7 +177,7 @@ def read_hdf5(file: IO[bytes], source: str, is_matlab: bool) -> Arrays:
     return arrays
 
 
-def _is_matlab_matrix(item: Any) -> bool:
+def _is_matlab_matrix(item: "h5py.Dataset") -> bool:
     kind = np.asarray(item.attrs.get("MATLAB_class", b"")).astype(str).item()
     numeric = kind.startswith(("double", "single", "int", "uint", "logical"))
     return numeric and item.dtype.kind in "biuf" and not item.attrs.get("MATLAB_empty")

@@ -16,13 +16,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
 import numpy as np
 
 from . import optional_formats
 from .array_columns import table_of_arrays
-from .delimited import read_delimited
+from .delimited import Delimited
 from .faults import TableError, warn
 from .hints import Hints
 from .limits import MAX_BYTES, check_limit
@@ -30,7 +30,7 @@ from .matlab_files import read_mat
 from .numpy_files import read_npy, read_npz
 from .table import Table
 
-_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+_PACKINGS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
@@ -111,7 +111,7 @@ def _read(
         if kind == ".xls" and not is_text(head):
             raise TableError(f"{source} is an old or locked Excel workbook: save it as XLSX or CSV")
         if kind not in (".npy", ".npz", ".mat", ".parquet", ".h5", ".hdf5"):
-            return _as_stated(read_delimited(file, source, hints, lines=lines), hints)
+            return _as_stated(Delimited(file, source, hints).whole(lines), hints)
         if file is not raw:
             file = io.BytesIO(file.read())  # a packed stream can seek back only by starting over
     if kind == ".npy":
@@ -156,7 +156,7 @@ def _unpacked(file: IO[bytes], source: str) -> Iterator[tuple[IO[bytes], int, in
     if unpack is None:
         yield file, size, 0
         return
-    with unpack(file) as content:
+    with cast(IO[bytes], unpack(file)) as content:
         # A first pass keeps nothing, so what is too large is refused in little memory.
         size = lines = 0
         try:
@@ -181,7 +181,7 @@ def _table_of_rows(rows: Iterable[Sequence[str]], source: str, hints: Hints) -> 
     with tempfile.TemporaryFile() as file:
         csv.writer(codecs.getwriter("utf-8")(file), "excel-tab").writerows(rows)
         file.seek(0)
-        return read_delimited(file, source, hints._replace(encoding="utf-8"), "\t")
+        return Delimited(file, source, hints._replace(encoding="utf-8"), delimiter="\t").whole()
 
 
 def _as_stated(table: Table, hints: Hints) -> Table:

@@ -22,8 +22,9 @@ def split_sequences(table: Table, sequence: str | None, time: str | None) -> lis
     if len(table.shape) == 2:
         groups = list(np.arange(len(table)).reshape(table.shape))
     else:
-        rows = _data_rows(table, sequence, time)
-        groups = _grouped(table, sequence, rows) if sequence else [rows]
+        labels = Labels(sequence)
+        groups = [*labels.split(table, _data_rows(table, sequence, time)).values()]
+        labels.finish(table)
     if time and is_readable_time(table, time):
         _forward(table, time, groups)
     return groups
@@ -113,51 +114,54 @@ def _labels(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
     return table.labels(name) if len(rows) == len(table) else table.labels(name)[rows]
 
 
-def check_spelling(table: Table, row: int, name: str, label: str, seen: dict[str, str]) -> None:
-    """Refuse a sequence label that differs only in case or spaces from one `seen` before."""
-    words = unicodedata.normalize("NFKC", label).casefold().rstrip(".").split()
-    other = seen.setdefault(re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words)), label)
-    if other != label:
-        cause = f"{quoted(label)} and {quoted(other)} differ only in case or spaces, or in form"
-        raise table.fault(row, name, f"{cause}: spell them alike, or clearly apart")
+class Labels:
+    """The sequence labels in one file's column `name`, whose rows may come in several tables."""
 
+    def __init__(self, name: str | None) -> None:
+        self._name = name or ""
+        self._spellings: dict[str, str] = {}
+        self._lone: dict[str, str] = {}  # a warning for each label that has had one row so far
 
-def _by_label(
-    table: Table, sequence: str, rows: np.ndarray, seen: dict[str, str]
-) -> dict[str, np.ndarray]:
-    labels = _labels(table, sequence, rows)
-    if (unknown := labels == "" if labels.dtype == TEXT else np.isnan(labels)).any():
-        raise table.fault(rows[unknown][0], sequence, "the row has no sequence label")
-    starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
-    indices: dict[object, int] = {}
-    runs = [indices.setdefault(label, len(indices)) for label in labels[starts].tolist()]
-    check_limit(table.source, len(indices), MAX_SEQUENCES, "sequences")
-    group = np.repeat(runs, np.diff(starts, append=len(rows)))
-    for label, start in zip(indices, starts[np.unique(runs, return_index=True)[1]], strict=True):
-        check_spelling(table, rows[start], sequence, str(label), seen)
-    groups = np.split(rows[np.argsort(group, kind="stable")], np.cumsum(np.bincount(group))[:-1])
-    return dict(zip(map(str, indices), groups, strict=True))
+    def split(self, table: Table, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """`rows` by their label."""
+        if not self._name:
+            return {"": rows}
+        labels = _labels(table, self._name, rows)
+        if (unknown := labels == "" if labels.dtype == TEXT else np.isnan(labels)).any():
+            raise table.fault(rows[unknown][0], self._name, "the row has no sequence label")
+        starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+        indices: dict[object, int] = {}
+        runs = [indices.setdefault(label, len(indices)) for label in labels[starts].tolist()]
+        check_limit(table.source, len(indices), MAX_SEQUENCES, "sequences")
+        group = np.repeat(runs, np.diff(starts, append=len(rows)))
+        ends = np.cumsum(np.bincount(group))[:-1]
+        parts = np.split(rows[np.argsort(group, kind="stable")], ends)
+        groups = dict(zip(map(str, indices), parts, strict=True))
+        for label, own in groups.items():
+            self._add(table, label, own)
+        return groups
 
+    def _add(self, table: Table, label: str, rows: np.ndarray) -> None:
+        words = unicodedata.normalize("NFKC", label).casefold().rstrip(".").split()
+        spelling = re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))
+        self._lone.pop(label, None)
+        if len(rows) == 1 and spelling not in self._spellings:
+            doubt = f"{quoted(label)} is a sequence of one row: is it meant?"
+            self._lone[label] = str(table.fault(rows[0], self._name, doubt))
+        if (other := self._spellings.setdefault(spelling, label)) != label:
+            cause = f"{quoted(label)} and {quoted(other)} differ only in case or spaces, or in form"
+            raise table.fault(rows[0], self._name, f"{cause}: spell them alike, or clearly apart")
+        check_limit(table.source, len(self._spellings), MAX_SEQUENCES, "sequences")
 
-def _grouped(table: Table, sequence: str, rows: np.ndarray) -> list[np.ndarray]:
-    groups = list(_by_label(table, sequence, rows, {}).values())
-    if len(groups) == len(rows) > 1:
-        raise _no_labels(table, sequence)
-    if len(groups) > 1 and (alone := [group[0] for group in groups if len(group) == 1]):
-        warn(_one_row(table, alone[0], sequence))
-    return groups
-
-
-def _no_labels(table: Table, sequence: str) -> TableError:
-    return TableError(
-        f"{table.source}: column {quoted(sequence)} differs in every row, so it does not "
-        "label sequences. Name another with --sequence, or none with --sequence ''"
-    )
-
-
-def _one_row(table: Table, row: int, sequence: str) -> str:
-    label = quoted(str(table.labels(sequence)[row]))
-    return str(table.fault(row, sequence, f"{label} is a sequence of one row: is it meant?"))
+    def finish(self, last: Table) -> None:
+        """Make the checks that need the whole file."""
+        if len(self._lone) == len(self._spellings) > 1:
+            raise TableError(
+                f"{last.source}: column {quoted(self._name)} differs in every row, so it does not "
+                "label sequences. Name another with --sequence, or none with --sequence ''"
+            )
+        if self._lone and len(self._spellings) > 1:
+            warn(next(iter(self._lone.values())))
 
 
 def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
@@ -212,37 +216,21 @@ class BlockSplitter:
 
     def __init__(self, sequence: str | None, time: str | None) -> None:
         self._sequence, self._time = sequence, time
-        self._spellings: dict[str, str] = {}
         self._clocks: dict[str, Clock] = defaultdict(Clock)
-        self._lone: dict[str, str] = {}  # a warning for each label that has had one row so far
-        self._labels: set[str] = set()
+        self.labels = Labels(sequence)
 
     def split(self, block: Table) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The block's rows by their label, and each row's time since its sequence's last."""
-        sequence, time = self._sequence, self._time
-        rows, steps = _data_rows(block, sequence, time), np.full(len(block), np.nan)
+        rows, steps = _data_rows(block, self._sequence, self._time), np.full(len(block), np.nan)
         if not len(rows):
             return {}, steps
-        groups = _by_label(block, sequence, rows, self._spellings) if sequence else {"": rows}
-        if time and not self._labels and not is_readable_time(block, time):
-            time = self._time = None
-        for label, group in groups.items():
-            self._lone.pop(label, None)
-            if sequence and len(group) == 1 and label not in self._labels:
-                self._lone[label] = _one_row(block, group[0], sequence)
-            self._labels.add(label)
-        check_limit(block.source, len(self._labels), MAX_SEQUENCES, "sequences")
-        if time:
+        groups = self.labels.split(block, rows)
+        if self._time and not self._clocks and not is_readable_time(block, self._time):
+            self._time = None
+        if time := self._time:
             readings = np.array(_forward(block, time, [*groups.values()]))
             for label, group in groups.items():
                 own, clock = readings[:, group], self._clocks[label]
                 steps[group[0]] = clock.advance(block, group[0], time, own[:, 0], own[:, -1], False)
                 steps[group[1:]] = np.diff(own).min(axis=0)
         return groups, steps
-
-    def finish(self, last: Table) -> None:
-        """Make the checks that need the whole file."""
-        if self._sequence and len(self._labels) > 1 and self._lone:
-            if len(self._lone) == len(self._labels):
-                raise _no_labels(last, self._sequence)
-            warn(next(iter(self._lone.values())))

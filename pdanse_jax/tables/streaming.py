@@ -1,55 +1,27 @@
 """Read a table in blocks of rows, or row by row, without waiting for what comes next."""
 
-import os
+import io
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import IO
+from typing import IO, cast
 
-from .decoding import peekable
-from .delimited import delimited_blocks
-from .faults import TableError
+from .delimited import Delimited
 from .hints import Hints
 from .reading import is_text, read_stream
 from .table import Table
 
 
-def stream_blocks(file: IO[bytes], source: str, hints: Hints, live: bool) -> Iterator[Table]:
-    """Tables of consecutive rows: plain text in bounded memory, and other formats whole.
-
-    If the file is `live`, a block is whatever has arrived, and the layout is settled by the
-    first block that holds data.
-    """
-    with peekable(file) as stream:
+def stream_blocks(file: IO[bytes], source: str, hints: Hints) -> Iterator[Table]:
+    """Plain text as its rows arrive, and other formats whole. The caller closes the file."""
+    buffered = file if hasattr(file, "peek") else io.BufferedReader(cast(io.RawIOBase, file))
+    stream = cast(io.BufferedReader, buffered)
+    try:
         if is_text(stream.peek(16)) and hints.time_along != "columns":
-            yield from delimited_blocks(stream, source, hints, live)
+            yield from Delimited(stream, source, hints, live=True).arrivals()
         else:
             yield read_stream(stream, source, hints)
-
-
-def file_blocks(path: str | os.PathLike[str], hints: Hints) -> Iterator[tuple[Table, bool]]:
-    """The rows that `read_table` gives, in blocks, each with whether it is the last."""
-    held: list[Table] = []  # a block with data, and the empty ones that may yet end the file
-    with open(path, "rb") as file:
-        for block in stream_blocks(file, str(path), hints, live=False):
-            if len(block.blank) < len(block):
-                yield from ((earlier, False) for earlier in held)
-                held = []
-            held.append(block)
-    last, blank = held[0], set(held[0].blank)
-    count = len(last)
-    while count - 1 in blank:
-        count -= 1
-    if count == 0:
-        raise TableError(f"{path} has no rows of numbers")
-    if count < len(last) and last.lines is not None:
-        last = replace(
-            last,
-            columns=[column[:count] for column in last.columns],
-            shape=(count,),
-            lines=last.lines[:count],
-            blank=[row for row in last.blank if row < count],
-        )
-    yield last, True
+    finally:
+        if stream is not file and not file.closed:
+            stream.detach()
 
 
 def stream_rows(
@@ -62,5 +34,5 @@ def stream_rows(
     skip: int = 0,
 ) -> Iterator[Table]:
     """A table of one row for each row of `file`, as soon as its line has ended."""
-    for block in stream_blocks(file, source, Hints(encoding, decimal, header, skip), live=True):
+    for block in stream_blocks(file, source, Hints(encoding, decimal, header, skip)):
         yield from block.rows()

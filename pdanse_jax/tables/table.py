@@ -95,10 +95,12 @@ class Table:
         check_limit(self.source, len(self) * len(names), MAX_VALUES, "values")
         values = np.empty((len(names), len(self))).T
         for index, name in enumerate(names):
-            texts = self.columns if isinstance(self.columns, TextColumns) else None
-            column = texts.numbers(self._position(name)) if texts else None
-            if column is None:
-                column = self._column(name)
+            texts = self.columns
+            if isinstance(texts, TextColumns) and texts.fill(
+                self._position(name), values[:, index]
+            ):
+                continue
+            column = self._column(name)
             if column.dtype == TEXT:
                 with self._locating(name):
                     column = parse_numbers(column, self.decimal, lambda: self._usual_mark)
@@ -109,7 +111,7 @@ class Table:
     def head(self, name: str) -> list[str]:
         """A column's first few cells that are not missing, as text."""
         position, columns = self._position(name), self.columns
-        cells = columns.head(position) if isinstance(columns, TextColumns) else columns[position]
+        cells = columns.head[:, position] if isinstance(columns, TextColumns) else columns[position]
         return [cell for cell in map(str, cells[:10].ravel()[:10].tolist()) if not is_missing(cell)]
 
     def is_numeric(self, name: str) -> bool:

@@ -5,7 +5,7 @@ import io
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def write_table(path: str | os.PathLike[str], sequences: Iterable[Rows]) -> None
             write_text(text, sequences, _DELIMITERS[suffix])
             text.detach()
         elif suffix == ".npz":
-            np.savez(file, **_arrays([*sequences]))
+            np.savez(file, **_arrays([*sequences]))  # type: ignore[arg-type]
         else:
             from scipy.io import savemat  # slow to import, and seldom needed
 
@@ -101,7 +101,7 @@ def _inert(text: str) -> str:
     return "'" + text if risky else text
 
 
-def _arrays(sequences: Sequence[Rows]) -> dict[str, Any]:
+def _arrays(sequences: Sequence[Rows]) -> dict[str, np.ndarray]:
     """(N, T, ...) arrays for several sequences of one length; otherwise rows end to end."""
     columns = [_copied(rows) | rows.values for rows in sequences]
     lengths = {len(array) for arrays in columns for array in arrays.values()}

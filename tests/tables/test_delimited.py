@@ -167,9 +167,16 @@ def test_pieces_join_into_the_same_table_and_come_as_blocks(read, monkeypatch):
     assert table.labels("time").tolist() == [f"{n}.50" for n in range(400)]
     assert table.labels("note").tolist() == [note.strip('"') for note in notes]
     assert table.lines[-1] == text.count("\n")
-    parts = list(stream_blocks(io.BytesIO(text.encode()), "file", Hints(), live=False))
+    parts = list(stream_blocks(io.BytesIO(text.encode()), "file", Hints()))
     assert len(parts) > 10
     assert_array_equal(np.concatenate([part.numbers(["y"])[:, 0] for part in parts]), y)
+
+
+def test_words_are_kept_whole_and_as_written(read):
+    notes = ["NA", "é" * 16, "a" * 31, "b" * 40, "-"]
+    for kept in (notes[::2], notes):
+        table = read("y,note,,\n" + "".join(f"{n},{note},,\n" for n, note in enumerate(kept)))
+        assert table.labels("note").tolist() == kept
 
 
 def test_a_name_is_found_in_another_code_page(read):

@@ -87,6 +87,12 @@ def test_a_date_and_a_clock_time_make_one_stamp(read, name, dates):
     assert table.times(name)[1] == f"{dates[1]} 01:00:00"
 
 
+def test_an_empty_cell_beside_a_stamp_is_not_its_date():
+    text = b"a,time,b\n1,2025-03-01 10:00,2\n,2025-03-01 10:01,3\n4,2025-03-01 10:03,\n"
+    clock, rows = Clock(), stream_rows(io.BytesIO(text), "stream")
+    assert_allclose([clock.step(row, "time", needed=True) for row in rows], [np.nan, 60, 120])
+
+
 @pytest.mark.parametrize("sequence", ["run", None])
 def test_totals_are_left_out(read, sequence):
     table = read("run,y\na,1\na,2\na Total,3\nb,4\nb,5\nMean,3\nMax,5\n")
