@@ -46,7 +46,7 @@ def command_line(path: Path) -> Turn:
         found = read_recordings(
             [path], DataOptions(), Columns(), needs_noise=False, time_step=False, copy=False
         )
-        return found.get("y")
+        return found.rows().y
 
     return _turn(read)
 

@@ -1,5 +1,6 @@
 """Which column plays which part: chosen at `fit`, kept in the model, and matched by name later."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -23,6 +24,7 @@ class Columns:
         missing: the value that marks a missing measurement.
         time_step: the usual time step, if the time step is an input.
         dt: the usual time step, if the motion model takes its `dt` from the stamps.
+        dated: the stamps were dates, so that those steps are in seconds.
     """
 
     measurements: list[str] = field(default_factory=list)
@@ -36,6 +38,7 @@ class Columns:
     missing: float | None = None
     time_step: float | None = None
     dt: float | None = None
+    dated: bool = False
 
 
 def choose_columns(
@@ -108,6 +111,18 @@ def named_like(table: Table, known: Columns, options: DataOptions) -> Table:
             f"{len(known.header)} expected: add a header, or give positions with --measurements"
         )
     return table
+
+
+def doubt_order(measurements: list[str]) -> None:
+    """For channels that nothing but the file's order has matched to those of a sensor.
+
+    Names that differ only in their numbers have an order of their own.
+    """
+    if len({re.sub(r"\d+", "", name) for name in measurements}) > 1:
+        warn(
+            f"the channels are taken in the file's order: {listed(measurements)}. "
+            "If h gives them in another, state it with --measurements"
+        )
 
 
 def positions(patterns: list[str], measurements: list[str]) -> list[int]:

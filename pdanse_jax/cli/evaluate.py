@@ -3,7 +3,6 @@
 import json
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -30,7 +29,7 @@ def evaluate(
     horizon: int | None,
     figure: Path | None,
     as_json: bool,
-    **others: Any,
+    **others: object,
 ) -> None:
     """Judge MODEL on DATA, with or without the true states.
 
@@ -52,7 +51,7 @@ def evaluate(
     settings, chosen = options.split(others)
     read = partial(read_recordings, files, find_truth=True)
     run, recordings = prepare(model, sensor, chosen, settings, read)
-    states, angles = recordings.get("states"), run.model.sensor.state_angles
+    states, angles = recordings.listed("states"), run.model.sensor.state_angles
     if horizon and states is None:
         raise click.UsageError("--horizon scores a forecast against the truth: give --states")
     note(f"Read {recordings.summary()}")
@@ -60,12 +59,13 @@ def evaluate(
     found = run.diagnose(recordings, estimates)
     means = [np.asarray(estimate.mean) for estimate in estimates]
     scores = collect_scores(found, recordings.columns.states, states, means, angles)
-    if horizon:
+    if horizon and states:
         forecasts = run.forecasts(recordings, horizon)
-        scores["forecast_rmse"] = forecast_rmse(states, forecasts, horizon, angles)
+        scores.overall["forecast_rmse"] = forecast_rmse(states, forecasts, horizon, angles)
 
     if as_json:
-        click.echo(json.dumps(scores | {"warnings": found.warnings}, indent=2))
+        parts = {"components": scores.components} if scores.components else {}
+        click.echo(json.dumps({**scores.overall, **parts, "warnings": found.warnings}, indent=2))
     else:
         print_scores(scores)
     for message in found.warnings:

@@ -1,7 +1,6 @@
 """`pdanse export`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -37,7 +36,7 @@ def export(
     output: Path,
     dt: bool | None,
     platforms: list[str],
-    **others: Any,
+    **others: object,
 ) -> None:
     """Write MODEL's online step as a program that needs only JAX to run.
 

@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -27,7 +26,7 @@ def filter(
     output: Path | None,
     plot: Path | None,
     covariance: bool,
-    **others: Any,
+    **others: object,
 ) -> None:
     """Estimate the state at every step of DATA, from the rows up to that step.
 

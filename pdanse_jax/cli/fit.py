@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -83,7 +82,7 @@ def fit(
     checkpoint: Path | None,
     seed: int,
     quiet: bool,
-    **data_options: Any,
+    **others: object,
 ) -> None:
     """Train a filter on the measurements in DATA.
 
@@ -92,7 +91,7 @@ def fit(
     """
     from ..tables import list_files
 
-    chosen, files = options.DataOptions(**data_options), list_files(data)
+    (_, chosen), files = options.split(others), list_files(data)
     stated = options.stated_variances(chosen.noise_var)
     if learn_noise and chosen.noise_var and not stated:
         raise click.UsageError("with --learn-noise, --noise-var is a first guess, not a column")
@@ -110,11 +109,11 @@ def fit(
 
     from .._core.method import has_motion
     from .._training.checkpoints import stored_version
-    from .columns import positions
+    from .columns import doubt_order, positions
     from .learned import learned_lines
     from .loading import read_recordings
     from .starting import read_start
-    from .timing import timed_for_training
+    from .timing import are_equal, timed_for_training
     from .trained import Notes, check_states, has_noise, noise_override, save_model
 
     earlier = read_start(start, start_sensor, sensor, chosen)
@@ -144,30 +143,39 @@ def fit(
         note(f"Read {recordings.summary()}{steps_from}")
     if needs_noise and not columns.noise_var and "white" not in (noise_parts or ()):
         raise click.UsageError("the sensor states no noise: give --noise-var or --learn-noise")
+    if own and not (chosen.measurements or earlier.columns.measurements):
+        doubt_order(columns.measurements)
 
     channels = len(columns.measurements)
-    indices = None if angles is None else positions(angles, columns.measurements)
-    changes: dict[str, Any] = {"angles": indices, "state_angles": state_angles, "dof": dof}
-    changes = earlier.changes | {k: value for k, value in changes.items() if value is not None}
+    changes = earlier.changes
+    if angles is not None:
+        changes["angles"] = positions(angles, columns.measurements)
+    if state_angles is not None:
+        changes["state_angles"] = state_angles
+    if dof is not None:
+        changes["dof"] = dof
     described = own or make_sensor(sensor, channels)
     if stated:
         described = replace(described, noise_var=noise_override(chosen, channels), noise_cov=None)
     described = replace(described, **changes)
     check_states(columns, described)
 
+    # `dt` demands a motion model. Equal steps only give a unit, and leave the choice to `fit`.
+    rows = recordings.rows()
+    unit = columns.dt if columns.dt and earlier.model is None and are_equal(rows.dt) else None
     result = pdanse.fit(
         jax.random.key(seed),
         described,
-        recordings.get("y"),
+        rows.y,
         recordings.get("states"),
         method=method,
         grid=None if grid is None else pdanse.Grid(grid, periodic, variables=site_variables or 1),
         steps=steps,
         batch_size=batch_size,
-        noise_var=recordings.get("noise_var"),
-        inputs=recordings.get("inputs"),
-        context=recordings.get("context"),
-        dt=recordings.get("dt") if recordings.columns.dt else columns.dt,
+        noise_var=rows.noise_var,
+        inputs=rows.inputs,
+        context=rows.context,
+        dt=None if unit else rows.dt if recordings.columns.dt else columns.dt,
         learn_noise=to_learn,
         smoother=smoother,
         start=earlier.model,
@@ -175,14 +183,19 @@ def fit(
         checkpoint=checkpoint,
         progress=not quiet,
     )
+    model = result.model
+    if unit and model.method.motion:
+        model = model.with_units(time_step=unit)
+    elif unit:
+        columns = replace(columns, dt=None)
     notes = Notes(columns, None if file else sensor, changes, bool(learn_noise or stated))
-    save_model(output, result.model, notes)
+    save_model(output, model, notes)
     if result.interrupted:
         resume = " Run the same command to resume." if checkpoint else ""
         note(f"Interrupted. Wrote the best model so far to {output}.{resume}")
         raise click.exceptions.Exit(INTERRUPTED)
     if not quiet:
-        note("\n".join([*learned_lines(result.model, bool(columns.dt)), f"Wrote {output}"]))
+        note("\n".join([*learned_lines(model, bool(columns.dt)), f"Wrote {output}"]))
 
 
 def _noise_to_learn(learn_noise: bool, parts: list[str] | None) -> bool | list[str] | None:

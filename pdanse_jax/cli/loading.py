@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
 
+from .._core.row import Row
 from ..tables import Table, TableError, read_table, split_sequences
 from ..tables.array_columns import doubt_orientation
 from ..tables.faults import OrientationWarning
@@ -36,12 +36,18 @@ class Recordings:
     copied: list[Arrays]
     pace: Pace = field(default_factory=Pace)
 
-    def get(self, name: str, ragged: bool = False) -> Any:
-        """(N, T, ...) if the lengths are equal, otherwise a list; None if there is no such part."""
-        if name not in self.arrays[0]:
-            return None
-        parts = [arrays[name] for arrays in self.arrays]
-        return parts if ragged or len(set(map(len, parts))) > 1 else np.stack(parts)
+    def listed(self, name: str) -> list[np.ndarray] | None:
+        """None if there is no such part."""
+        return [arrays[name] for arrays in self.arrays] if name in self.arrays[0] else None
+
+    def get(self, name: str) -> np.ndarray | list[np.ndarray] | None:
+        """`listed`, but (N, T, ...) if the lengths are equal."""
+        parts = self.listed(name)
+        return np.stack(parts) if parts and len(set(map(len, parts))) == 1 else parts
+
+    def rows(self, ragged: bool = False) -> Row:
+        """The arguments of the library's functions."""
+        return Row._make(map(self.listed if ragged else self.get, Row._fields))
 
     def timed(self, columns: Columns) -> "Recordings":
         """With the time steps where `columns` say that the model takes them."""

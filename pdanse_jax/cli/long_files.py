@@ -117,7 +117,7 @@ class Spool:
             pieces, steps = splitter.split(block)
             values = row_values(block, columns)
             if timed:
-                values[ELAPSED] = steps
+                values[ELAPSED] = self.pace.in_unit(steps)
             if is_last and pieces:
                 kept = without_total(block, values["y"], [*pieces.values()], above)
                 names_by_row = {rows[0]: name for name, rows in pieces.items()}

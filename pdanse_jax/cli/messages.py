@@ -3,7 +3,6 @@
 import os
 import traceback
 import warnings
-from typing import Any
 
 import click
 
@@ -14,10 +13,10 @@ INTERRUPTED = 130
 class PlainGroup(click.Group):
     """Shows no traceback, unless PDANSE_DEBUG is set."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         shown: set[str] = set()
 
-        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        def show(message: Warning | str, *_: object, **__: object) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
                 warn(str(message))

@@ -2,8 +2,9 @@
 
 import csv
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import click
 
@@ -14,6 +15,9 @@ LINES = click.IntRange(min=0)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 MODEL = click.Path(exists=True, dir_okay=False, path_type=Path)
 SENSOR_HELP = f"FILE.py:NAME, or one of {', '.join(BUILT_IN_SENSORS)}."
+
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 
 class DataOptions(NamedTuple):
@@ -45,13 +49,13 @@ class Settings(NamedTuple):
     initial_std: list[float] | None = None
 
 
-def split(given: dict[str, Any]) -> tuple[Settings, DataOptions]:
+def split(given: dict[str, object]) -> tuple[Settings, DataOptions]:
     """A command's shared options, by kind."""
-    settings = Settings(**{name: given[name] for name in Settings._fields if name in given})
+    settings = Settings._make(given.get(*field) for field in Settings._field_defaults.items())
     if (settings.initial is None) != (settings.initial_std is None):
         raise click.UsageError("--initial and --initial-std go together; 0 means known exactly")
-    data = {name: value for name, value in given.items() if name not in Settings._fields}
-    return settings, DataOptions(**data)
+    data = DataOptions._make(given.get(*field) for field in DataOptions._field_defaults.items())
+    return settings, data
 
 
 class CommaList(click.ParamType):
@@ -59,10 +63,12 @@ class CommaList(click.ParamType):
 
     name = "list"
 
-    def __init__(self, item: type = str) -> None:
+    def __init__(self, item: type[str | int | float] = str) -> None:
         self._item = item
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[Any]:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[str | float]:
         try:
             items = next(csv.reader([value], skipinitialspace=True))
             return [self._item(item.strip()) for item in items]
@@ -71,7 +77,7 @@ class CommaList(click.ParamType):
             self.fail(f"{value!r} is not a list of {kind} between commas", param, ctx)
 
 
-def columns_option(*flags: str, help: str) -> Any:
+def columns_option(*flags: str, help: str) -> Decorator:
     return click.option(*flags, type=CommaList(), metavar="COLUMNS", help=help)
 
 
@@ -88,8 +94,8 @@ def stated_variances(items: list[str] | None) -> list[float] | None:
     return values or None
 
 
-def _together(*options: Any) -> Any:
-    def decorate(command: Any) -> Any:
+def _together(*options: Decorator) -> Decorator:
+    def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
         return command

@@ -1,7 +1,7 @@
 """The figures that `evaluate` reports, as a dictionary and as a table."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 from rich.console import Console
@@ -26,14 +26,22 @@ _LABELS = {
 }
 
 
+class Scores(NamedTuple):
+    """Figures by name, for the whole state and for each component. None is one that is unknown."""
+
+    overall: dict[str, float | None]
+    components: dict[str, dict[str, float | None]]
+
+
 def collect_scores(
     found: Diagnostics,
     names: Sequence[str],
     states: Sequence[np.ndarray] | None,
     means: Sequence[np.ndarray],
     angles: Sequence[int],
-) -> dict[str, Any]:
-    scores: dict[str, Any] = {
+) -> Scores:
+    components = {}
+    scores = {
         "log_likelihood": _number(found.log_likelihood),
         "nis": _number(found.nis),
         "autocorrelation": _number(found.autocorrelation[0]),
@@ -43,7 +51,7 @@ def collect_scores(
     if states is not None and found.coverage is not None:
         scores |= {name: _number(getattr(found, name)) for name in ("rmse", "nmse_db", "nees")}
         truth, mean = np.concatenate(states), np.concatenate(means)
-        scores["components"] = {
+        components = {
             name: {
                 "rmse": _number(metrics.rmse(truth, mean, components=[index], angles=angles)),
                 "coverage": _number(found.coverage[index]),
@@ -51,7 +59,7 @@ def collect_scores(
             for index, name in enumerate(names)
             if name != UNKNOWN_STATE
         }
-    return scores
+    return Scores(scores, components)
 
 
 def forecast_rmse(
@@ -64,25 +72,25 @@ def forecast_rmse(
     return _number(metrics.rmse(truth, mean, angles=angles))
 
 
-def print_scores(scores: dict[str, Any]) -> None:
+def print_scores(scores: Scores) -> None:
     console = Console()
     table = Table("Score", "Value", "Better", box=None)
     table.columns[1].justify = "right"
     for name, (label, better) in _LABELS.items():
-        if name in scores:
-            table.add_row(label, _shown(scores[name], ".4g"), better)
+        if name in scores.overall:
+            table.add_row(label, _shown(scores.overall[name], ".4g"), better)
     console.print(table)
-    if "components" in scores:
+    if scores.components:
         table = Table("State", "RMSE", "In the 95% interval", box=None)
         table.columns[1].justify = table.columns[2].justify = "right"
-        for name, part in scores["components"].items():
+        for name, part in scores.components.items():
             table.add_row(Text(name), _shown(part["rmse"], ".4g"), _shown(part["coverage"], ".1%"))
         console.print("", table)
 
 
-def _number(value: Any) -> float | None:
+def _number(value: SupportsFloat) -> float | None:
     """JSON has no NaN or infinity."""
-    return float(value) if np.isfinite(value) else None
+    return float(value) if np.isfinite(float(value)) else None
 
 
 def _shown(value: float | None, style: str) -> str:

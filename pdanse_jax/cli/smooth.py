@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -25,7 +24,7 @@ def smooth(
     output: Path | None,
     plot: Path | None,
     covariance: bool,
-    **others: Any,
+    **others: object,
 ) -> None:
     """Estimate the state at every step of DATA, from all the rows of its sequence.
 

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._core.model import Model
 from .columns import Columns
 from .options import DataOptions
-from .trained import load_model, read_notes, trained_dt
+from .trained import Changes, load_model, read_notes, trained_dt
 
 
 class Start(NamedTuple):
@@ -15,7 +15,7 @@ class Start(NamedTuple):
 
     model: Model | None
     columns: Columns
-    changes: dict[str, Any]
+    changes: Changes
 
 
 def read_start(path: Path | None, own: str | None, sensor: str, options: DataOptions) -> Start:
@@ -25,7 +25,7 @@ def read_start(path: Path | None, own: str | None, sensor: str, options: DataOpt
     notes = read_notes(path)
     model = load_model(path, notes, own or notes.sensor or sensor)
     columns = replace(notes.columns, header=[], dt=trained_dt(notes, model, options))
-    changes = dict(notes.changes)
+    changes = notes.changes.copy()
     if options.measurements:  # they may be other channels
         columns = replace(columns, measurements=[], noise_var=[])
         changes.pop("angles", None)

@@ -50,7 +50,7 @@ def filter_stream(
         carry, clock = tracks.get(label) or (start, Clock())
         values = row_values(row, columns)
         if time:
-            values[ELAPSED] = np.array([clock.step(row, time, needs_step)])
+            values[ELAPSED] = pace.in_unit(np.array([clock.step(row, time, needs_step)]))
         given = {name: array[0] for name, array in with_steps(values, run.columns).items()}
         carry, estimate = pdanse.step(
             key,

@@ -7,11 +7,15 @@ import click
 import numpy as np
 
 from ..tables import Table, TableError, is_readable_time, time_steps
+from ..tables.dates import is_date
+from ..tables.names import without_unit
 from .columns import Columns
 from .messages import warn
 
 ELAPSED = "elapsed"  # the time since the row before, and NaN at a sequence's first row
 _MOST_REPEATS = 0.1
+_DAY = 86_400
+_SERIAL_DAYS = (25_569, 73_051)  # from 1970 to 2100
 _EVEN = "so the steps are taken to be of equal length"
 
 Arrays = dict[str, np.ndarray]
@@ -24,13 +28,21 @@ class Pace:
     Attributes:
         fault: why they give no time steps, if they give none.
         most_kept: how many steps are enough to find the usual one.
+        dated: the stamps of the file in hand are dates, or a spreadsheet's numbers for dates.
+        serial: they are such numbers, which count days.
     """
 
     fault: str | None = None
     most_kept: float = math.inf
+    dated: bool = False
+    serial: bool = False
     _steps: list[np.ndarray] = field(default_factory=list)
     _count: int = 0
     _repeats: int = 0
+
+    def in_unit(self, steps: np.ndarray) -> np.ndarray:
+        """Differences of the file's stamps, in seconds if those stand for dates."""
+        return (steps * _DAY).round(4) if self.serial else steps
 
     def add(self, arrays: Arrays) -> None:
         """Take in consecutive rows of one sequence."""
@@ -75,7 +87,39 @@ def has_stamps(table: Table, columns: Columns, pace: Pace, required: bool) -> bo
     if columns.time and not required and not is_readable_time(table, columns.time):
         pace.fault = f"{table.source}: the stamps in column {columns.time!r} cannot be read"
         return False
+    if columns.time:
+        pace.serial = _are_serial_dates(table, columns.time, columns)
+        clock = table.stamp_columns(columns.time)[-1]
+        pace.dated = pace.serial or any(map(is_date, table.head(clock)))
+    if pace.serial:
+        warn(
+            f"{table.source}: the numbers in column {columns.time!r} are taken for a spreadsheet's "
+            f"dates, which count days. If not, state their unit, as in '{columns.time} [s]'"
+        )
     return bool(columns.time)
+
+
+def _are_serial_dates(table: Table, time: str, known: Columns) -> bool:
+    """Whether the first stamps are what a spreadsheet shows for dates that lost their format."""
+    try:
+        days = np.array([float(cell.replace(",", ".")) for cell in table.head(time)])
+    except ValueError:
+        return False
+    low, high = _SERIAL_DAYS
+    if without_unit(time) != time or not (days.size and low < days.min() <= days.max() < high):
+        return False
+    if known.time_step or known.dt:
+        return known.dated
+    # Seconds since midnight are as large, but do not come out whole when taken for days.
+    seconds = days * _DAY
+    is_whole = np.abs(seconds - seconds.round()).max() < 1e-3 and (days.round(5) != days).any()
+    return bool(is_whole or "date" in time.lower())
+
+
+def are_equal(steps: list[np.ndarray]) -> bool:
+    """Whether time steps differ by no more than the rounding of their stamps."""
+    joined = np.concatenate(steps)
+    return bool(np.ptp(joined) <= 1e-3 * joined.max())
 
 
 def elapsed(
@@ -84,7 +128,8 @@ def elapsed(
     """What to add to each sequence's arrays."""
     if has_stamps(table, columns, pace, required):
         try:
-            return [{ELAPSED: steps} for steps in time_steps(table, columns.time or "", groups)]
+            found = time_steps(table, columns.time or "", groups)
+            return [{ELAPSED: pace.in_unit(steps)} for steps in found]
         except TableError as error:
             if required:
                 raise
@@ -101,6 +146,7 @@ def timed_for_training(columns: Columns, pace: Pace, *, time_step: bool, dt: boo
         columns,
         time_step=(columns.time_step or pace.usual) if time_step else None,
         dt=pace.usual if dt and columns.time and _is_usable(pace) else None,
+        dated=columns.dated or pace.dated,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypedDict, TypeVar, cast
 
 import click
 import jax
@@ -20,13 +20,23 @@ from .._diagnostics.report import Diagnostics
 from .._inference.carry import Carry
 from .._inference.engines import require_motion
 from .._storage import model_file
-from .columns import Columns
+from .columns import Columns, doubt_order
 from .loading import Recordings
 from .options import BUILT_IN_SENSORS, DataOptions, Settings, stated_variances
 from .sensor_choice import fixed_channels, fixed_sensor, make_sensor
 from .timing import Pace, timed_for_filtering
 
 _KEY = "command_line"
+
+Result = TypeVar("Result")
+
+
+class Changes(TypedDict, total=False):
+    """The fields of a sensor that options can replace."""
+
+    angles: list[int]
+    state_angles: list[int]
+    dof: float
 
 
 @dataclass(frozen=True)
@@ -35,13 +45,12 @@ class Notes:
 
     Attributes:
         sensor: a built-in sensor's name. A sensor file is not noted, so no model can run one.
-        changes: the sensor's fields that options replaced.
         own_noise: the noise was stated by an option or learned, and the sensor's is not used.
     """
 
     columns: Columns
     sensor: str | None
-    changes: dict[str, Any]
+    changes: Changes
     own_noise: bool
 
 
@@ -55,12 +64,12 @@ def read_notes(path: Path) -> Notes:
     if stored is None:
         return Notes(Columns(), None, {}, own_noise=False)
     try:
-        named = {"dt": None} | stored["columns"]  # format 1 had no dt
+        named = {"dt": None, "dated": False} | stored["columns"]  # format 1 had neither
         columns = Columns(**{part.name: named[part.name] for part in fields(Columns)})
         sensor = stored["sensor"] if stored["sensor"] in BUILT_IN_SENSORS else None
-        allowed = ("angles", "state_angles", "dof")
+        allowed = Changes.__annotations__
         changes = {name: value for name, value in stored["changes"].items() if name in allowed}
-        return Notes(columns, sensor, changes, bool(stored["own_noise"]))
+        return Notes(columns, sensor, cast(Changes, changes), bool(stored["own_noise"]))
     except (KeyError, TypeError, AttributeError):
         raise click.ClickException(f"{path} is damaged: its column names cannot be read") from None
 
@@ -168,6 +177,8 @@ class Run:
     ) -> "Run":
         model = load_model(path, notes, choice)
         check_states(columns, model.sensor)
+        if not (notes.columns.measurements or options.measurements):
+            doubt_order(columns.measurements)
         columns = timed_for_filtering(replace(columns, dt=trained_dt(notes, model, options)), pace)
         stated = noise_override(options, len(columns.measurements))
         initial = checked_initial(model, settings)
@@ -197,9 +208,9 @@ class Run:
     def forecasts(self, recordings: Recordings, horizon: int) -> list[Gaussian]:
         """Row t is the state at t + horizon; NaN where that needs inputs from beyond the data."""
         given = self._arguments(recordings)
-        if (inputs := given["inputs"]) is not None:
+        if (inputs := given.inputs) is not None:
             padded = [np.pad(part, ((0, horizon), (0, 0)), mode="edge") for part in inputs]
-            given["inputs"] = padded if isinstance(inputs, list) else np.stack(padded)
+            given = given._replace(inputs=padded if isinstance(inputs, list) else np.stack(padded))
         forecasts = by_sequence(self._call(pdanse.forecast, given, horizon=horizon))
         if inputs is not None:
             for part in jax.tree.leaves(forecasts):
@@ -213,30 +224,31 @@ class Run:
             return array[:, *[np.s_[:size]] * (array.ndim - 1)]
 
         found = jax.tree.map(without_rates, estimates)
-        if not isinstance(given["y"], list):
+        if not isinstance(given.y, list):
             found = jax.tree.map(lambda *parts: np.stack(parts), *found)
         return pdanse.diagnose(
             self.model,
-            given["y"],
+            given.y,
             found,
             recordings.get("states"),
-            noise_var=given["noise_var"],
-            context=given["context"],
+            noise_var=given.noise_var,
+            context=given.context,
             labelled=self.labelled or self.model.grid is not None,
         )
 
-    def _arguments(self, recordings: Recordings, ragged: bool = False) -> dict[str, Any]:
-        timed = recordings.timed(self.columns)
-        given = {name: timed.get(name, ragged) for name in Row._fields}
-        return given if self.noise_var is None else given | {"noise_var": self.noise_var[None]}
+    def _arguments(self, recordings: Recordings, ragged: bool = False) -> Row:
+        given = recordings.timed(self.columns).rows(ragged)
+        return given if self.noise_var is None else given._replace(noise_var=self.noise_var[None])
 
-    def _beliefs(self, function: Callable[..., Any], given: dict[str, Any]) -> list[Estimate]:
+    def _beliefs(
+        self, function: Callable[..., Estimate | list[Estimate]], given: Row
+    ) -> list[Estimate]:
         velocity = self.settings.velocity
         return by_sequence(self._call(function, given, velocity=velocity, initial=self.initial))
 
-    def _call(self, function: Callable[..., Any], given: dict[str, Any], **options: Any) -> Any:
-        key = jax.random.key(self.settings.seed)
-        return function(key, self.model, **given, **options, num_particles=self.settings.particles)
+    def _call(self, function: Callable[..., Result], given: Row, **options: object) -> Result:
+        key, particles = jax.random.key(self.settings.seed), self.settings.particles
+        return function(key, self.model, **given._asdict(), **options, num_particles=particles)
 
 
 class _Read(Protocol):
@@ -271,7 +283,7 @@ def prepare(
     return Run.load(path, notes, choice, options, settings, data.columns, data.pace), data
 
 
-def by_sequence(results: Any) -> list[Any]:
+def by_sequence(results: Result | list[Result]) -> list[Result]:
     """The library's result for a batch or a list, as a list of results in NumPy arrays."""
     results = jax.tree.map(np.array, results)
     if isinstance(results, list):

@@ -52,19 +52,31 @@ def recording():
 
 
 @pytest.fixture(scope="session")
-def trained(run, recording, tmp_path_factory):
+def trained(run, recording, untrained, tmp_path_factory):
+    """A model file from `fit`, whose weights are random. `test_motion_model` trains a real one."""
+
+    def fit(key, sensor, y, states, *, inputs, context, method, **options):
+        given.update(options, y=y, states=states, inputs=inputs, context=context)
+        model = untrained(sensor, 2, method, inputs=inputs[0].shape[1], context=context[0][0])
+        return pdanse.FitResult(model, None, interrupted=False)
+
+    given = {}
     folder = tmp_path_factory.mktemp("trained")
     (folder / "data.csv").write_text("".join(",".join(row) + "\n" for row in recording))
     (folder / "sensor.py").write_text(SENSOR)
     (folder / "moving_base.py").write_text(NEIGHBOUR)
     data, model, sensor = (folder / name for name in ("data.csv", "model", "sensor.py:sensor"))
-    run(
-        f"fit {data} --sensor {sensor} -o {model} -y east,north -x true_east,_ --noise-var var "
-        "--inputs push --time-step --context base --method paper --steps 2 --batch-size 2"
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pdanse, "fit", fit)
+        run(
+            f"fit {data} --sensor {sensor} -o {model} -y east,north -x true_east,_ --noise-var var "
+            "--inputs push --time-step --context base --method paper --steps 2 --batch-size 3"
+        )
     options = f"{model} --sensor {sensor}"
     output = run(f"filter {options} {data}").stdout
-    return SimpleNamespace(data=data, model=model, sensor=sensor, options=options, output=output)
+    return SimpleNamespace(
+        data=data, model=model, sensor=sensor, options=options, output=output, given=given
+    )
 
 
 @pytest.fixture
@@ -74,7 +86,8 @@ def fits(monkeypatch):
 
     def fit(key, sensor, y, states, **options):
         calls.append({"sensor": sensor, "y": y, "states": states, **options})
-        return pdanse.FitResult(pdanse.Model({}, None, sensor, None), None, interrupted=True)
+        model = SimpleNamespace(method=pdanse.Method(motion=False))
+        return pdanse.FitResult(model, None, interrupted=True)
 
     monkeypatch.setattr(pdanse, "fit", fit)
     monkeypatch.setattr(pdanse, "save", lambda path, *_, **__: path.write_text("best so far"))

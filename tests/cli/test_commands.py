@@ -39,9 +39,13 @@ def test_the_demo_compares_two_filters_and_draws(run, tmp_path, monkeypatch):
     trained = pdanse.FitResult(None, None, interrupted=False)
     monkeypatch.setattr(pdanse, "fit", lambda key, sensor, y, *, noise_var, method, steps: trained)
 
-    def filter(key, model, y, noise_var):
-        known = pdanse.systems.lorenz63(), pdanse.sensors.cubic()
-        return pdanse.baselines.particle_filter(key, *known, y, noise_var=noise_var)
+    system, sensor = pdanse.systems.lorenz63(), pdanse.sensors.cubic()
+    monkeypatch.setattr(pdanse.systems, "lorenz63", lambda: system)
+    monkeypatch.setattr(pdanse.sensors, "cubic", lambda: sensor)
+
+    def filter(key, model, y, noise_var):  # the demo's baseline, so that one program serves both
+        options = {"noise_var": noise_var, "num_particles": demo.BASELINE_PARTICLES}
+        return pdanse.baselines.particle_filter(key, system, sensor, y, **options)
 
     monkeypatch.setattr(pdanse, "filter", filter)
     result = run(f"demo --figure {tmp_path}/demo.png")

@@ -21,18 +21,22 @@ def saved(path, rows, delimiter=","):
     return path
 
 
-def test_the_output_is_the_librarys_estimate(trained, recording):
+def test_the_library_gets_the_columns_and_the_output_is_its_estimate(trained, recording):
     sensor = runpy.run_path(str(trained.sensor).rpartition(":")[0])["sensor"]
     table = np.genfromtxt(trained.data, delimiter=",", skip_header=1)
     runs = np.split(table, [24])
     usual = np.median(np.concatenate([np.diff(run[:, 1]) for run in runs]))
+    arguments = {
+        "y": [run[:, 2:4] for run in runs],
+        "noise_var": [run[:, 4:5] for run in runs],
+        "inputs": [np.c_[run[:, 5], np.diff(run[:, 1], prepend=-usual)] for run in runs],
+        "context": [run[:, 6:7] for run in runs],
+    }
+    labels = {"states": [run[:, 7:] * [1, np.nan] for run in runs], "steps": 2, "batch_size": 3}
+    expected = arguments | labels
+    jax.tree.map(assert_allclose, {name: trained.given[name] for name in expected}, expected)
     estimates = pdanse.filter(
-        jax.random.key(0),
-        pdanse.load(trained.model, sensor=sensor),
-        [run[:, 2:4] for run in runs],
-        noise_var=[run[:, 4:5] for run in runs],
-        inputs=[np.c_[run[:, 5], np.diff(run[:, 1], prepend=-usual)] for run in runs],
-        context=[run[:, 6:7] for run in runs],
+        jax.random.key(0), pdanse.load(trained.model, sensor=sensor), **arguments
     )
     mean = np.concatenate([estimate.mean for estimate in estimates])
     variance = np.concatenate([estimate.cov[:, 1, 1] for estimate in estimates])
@@ -48,6 +52,14 @@ def test_columns_are_matched_by_name_in_any_dialect(run, trained, recording, tmp
     data = saved(tmp_path / "a.csv", rows, ";")
     assert run(f"filter {trained.options} {data}").stdout == trained.output
     assert run(f"filter {trained.options} {data} -y north,east").stdout == trained.output
+
+
+def test_a_model_that_names_no_channels_doubts_their_order(run, trained, tmp_path):
+    sensor = runpy.run_path(str(trained.sensor).rpartition(":")[0])["sensor"]
+    pdanse.save(tmp_path / "model", pdanse.load(trained.model, sensor=sensor))
+    others = "--noise-var var --inputs push,time --context base -x true_east,_"
+    said = run(f"filter {tmp_path}/model {trained.data} --sensor {trained.sensor} {others}").stderr
+    assert "in the file's order: east, north" in said
 
 
 def test_a_file_with_no_header_is_read_like_the_training_file(run, trained, recording, tmp_path):

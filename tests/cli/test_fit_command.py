@@ -64,6 +64,32 @@ def test_stamps_give_dt_only_if_they_tell_the_rows_apart(run, fits, rows, dt, me
     assert_array_equal(fits[0]["dt"], dt)
 
 
+@pytest.mark.parametrize(
+    ("name", "stamps", "dt"),
+    [
+        ("time", [45365.375, 45365.3756944444, 45365.3770833333], [90, 60, 120]),
+        ("Date", [45365, 45366, 45368], [129_600, 86_400, 172_800]),
+        ("time", [45365.375, 45365.5, 45365.75], [0.1875, 0.125, 0.25]),  # seconds since midnight
+        ("date [s]", [45365, 45366, 45368], [1.5, 1, 2]),
+    ],
+)
+def test_a_spreadsheets_numbers_for_dates_are_read_as_dates(run, fits, name, stamps, dt):
+    Path("a.csv").write_text(f"{name},r\n" + "".join(f"{stamp},1\n" for stamp in stamps))
+    said = run("fit a.csv --sensor identity -o model --noise-var 1", status=130).stderr
+    assert_allclose(fits[0]["dt"], [dt])
+    assert ("spreadsheet's dates" in said) == (dt[0] > 10)
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "doubted"),
+    [("r,a,b", "", True), ("r,a,b", "-y r,b,a", False), ("y_2,y_0,y_1", "", False)],
+)
+def test_channels_in_the_files_order_are_doubted(run, fits, header, options, doubted):
+    Path("a.csv").write_text(f"{header}\n1,2,3\n3,1,2\n2,3,1\n")
+    said = run(f"fit a.csv --sensor spherical -o m --noise-var 1 -q {options}", status=130).stderr
+    assert ("in the file's order: r, a, b" in said) == doubted
+
+
 def test_the_sensor_shows_which_way_time_runs(run, fits):
     y = np.random.default_rng(0).normal(size=(9, 3))
     np.save("a.npy", y.T)

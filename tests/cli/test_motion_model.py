@@ -15,6 +15,7 @@ import pdanse_jax as pdanse
 from pdanse_jax._motion import noise
 from pdanse_jax.cli import long_files
 from pdanse_jax.cli.learned import learned_lines
+from pdanse_jax.cli.trained import read_notes
 
 RNG = np.random.default_rng(0)
 DT = RNG.integers(5, 30, 150) / 100
@@ -135,6 +136,41 @@ def test_stamps_in_another_unit_are_doubted(run, kalman):
     assert "same unit" in run(f"filter {kalman.options} a.csv").stderr
 
 
+@pytest.fixture
+def refit(run, kalman, monkeypatch):
+    """`pdanse fit` on a log with these stamps, as if training gave `model`. Returns `dt`."""
+
+    def refit(stamps, model):
+        calls, result = [], pdanse.FitResult(model, None, interrupted=False)
+        monkeypatch.setattr(pdanse, "fit", lambda *_, dt, **__: calls.append(dt) or result)
+        Path("a.csv").write_text(log(stamps))
+        run(f"fit a.csv {kalman.sensor} -o model -y reading")
+        return calls[0]
+
+    return refit
+
+
+def test_equal_steps_leave_the_choice_of_model_to_the_library(refit, kalman, untrained):
+    stamps = (1.7e9 + np.arange(150) / 100).round(2)
+    assert refit(stamps, kalman.model.with_units(time_step=1)) is None
+    saved = pdanse.load("model", sensor=kalman.model.sensor)
+    assert saved.units.time_step == pytest.approx(0.01, rel=1e-4)
+    assert read_notes(Path("model")).columns.dt == pytest.approx(0.01, rel=1e-4)
+    refit(stamps, untrained(kalman.model.sensor, 1))
+    assert read_notes(Path("model")).columns.dt is None
+
+
+def test_a_model_trained_on_dates_takes_a_spreadsheets_numbers_for_them(run, refit, kalman):
+    refit(np.datetime64("2024-03-14") + (1000 * TIME).round().astype("m8[ms]"), kalman.model)
+    serials = log(45365 + TIME / 86_400)
+    Path("a.csv").write_text(serials)
+    for data in ("a.csv", "-"):
+        result = run(f"filter model {kalman.sensor} {BELIEFS} {data}", stdin=serials)
+        assert_allclose(columns(result.stdout), columns(kalman.filtered.stdout), atol=1e-3)
+        assert "spreadsheet's dates" in result.stderr
+    assert "same unit" in run(f"filter {kalman.options} a.csv").stderr
+
+
 def test_a_model_from_python_takes_the_stamps_too(run, kalman):
     pdanse.save("model", kalman.model)
     result = run(f"filter model {kalman.sensor} {BELIEFS} {kalman.data} -y reading")
@@ -153,13 +189,17 @@ def test_one_outlier_is_no_cause_for_alarm_but_a_lost_track_is(run, kalman):
         assert "loses the track, first at step 110" in said
 
 
-def test_the_exported_step_needs_only_jax(run, kalman, python, finish):
+def test_the_exported_step_gives_what_filter_does(run, kalman):
     said = run(f"export {kalman.options} -o a.step").stderr
     assert "for cpu, cuda, tpu: call(carry, y: [1], dt: [])" in said
-    np.savez("a.npz", y=Y[:, None], dt=DT)
-    finish(python(Path(__file__).parents[1] / "storage" / "run_exported.py", "a", PYTHONPATH=""))
-    with np.load("a.out.npz") as found:
-        assert_allclose(found["mean"], columns(kalman.filtered.stdout)[:, :2], atol=1e-3)
+    program = jax.export.deserialize(bytearray(Path("a.step").read_bytes()))
+    step, carry = (
+        jax.jit(program.call),
+        tuple(np.zeros(a.shape, a.dtype) for a in program.in_avals[:2]),
+    )
+    for y, dt, expected in zip(Y, DT, columns(kalman.filtered.stdout), strict=True):
+        carry, estimate = step(carry, y[None], dt=dt)
+        assert_allclose(estimate["mean"], expected[:2], atol=1e-3)
 
 
 def test_start_passes_on_the_model_its_columns_and_its_unit_of_time(run, kalman, fits):
