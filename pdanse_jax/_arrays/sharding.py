@@ -5,8 +5,11 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jax.typing import ArrayLike
+
+from .._core.model import Model
 
 AXIS = "batch"
 
@@ -31,43 +34,47 @@ def filter_mesh(
         return None
     if not jax.sharding.get_abstract_mesh().empty:
         return None
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array)]
     # A tracer does not show whether its array is committed to a device, so it may be.
     placed = any(isinstance(array, jax.core.Tracer) or array.committed for array in arrays)
     return None if placed else batch_mesh(None, count)
 
 
 def call_on(
-    mesh: Mesh | None, function: Callable[..., Result], key: jax.Array, *arguments: object
+    mesh: Mesh | None, function: Callable[..., Result], key: Array, model: Model, *data: object
 ) -> Result:
-    """Call a function that splits its work over `mesh`, wherever the caller's arrays lie."""
+    """Call a function that splits its `data` over `mesh`, wherever the caller's arrays lie."""
     if mesh is None:
-        return function(key, *arguments)
+        return function(key, model, *data)
+    whole = NamedSharding(mesh, PartitionSpec())
+    under_jit = isinstance(jax.numpy.zeros(()), jax.core.Tracer)
 
     def move(leaf: object) -> object:
-        if not isinstance(leaf, jax.Array):
+        if not isinstance(leaf, Array):
             return leaf
         elsewhere = bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
-        if not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+        if isinstance(leaf, jax.core.Tracer):
+            elsewhere |= not under_jit  # `grad` and `vmap` hide the place, but allow a move
+        elif leaf.committed:
             devices = leaf.sharding.mesh.devices if isinstance(leaf.sharding, NamedSharding) else []
             elsewhere |= list(np.ravel(devices)) != list(mesh.devices)
-        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec())) if elsewhere else leaf
+        return jax.device_put(leaf, whole) if elsewhere else leaf
 
     # The caller's own `jax.set_mesh` would clash with this mesh.
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        key, arguments = jax.tree.map(move, (key, arguments))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((key, arguments))):
-            key = _under_jit_first_device_put_the_arguments_on_the_mesh(key, mesh)
-        return function(key, *arguments)
+        key, model, data = jax.tree.map(move, (key, model, data))
+        if under_jit:
+            model = _under_jit_first_device_put_the_arguments_on_the_mesh(model, whole)
+        return function(key, model, *data)
 
 
-def _under_jit_first_device_put_the_arguments_on_the_mesh(key: jax.Array, mesh: Mesh) -> jax.Array:
+def _under_jit_first_device_put_the_arguments_on_the_mesh(model: Model, whole: Sharding) -> Model:
     """Named for the cure, since this name is all that we can add to an error of JAX's.
 
     `jit` refuses arguments that are committed to other devices only after tracing, where we cannot
     catch it, and it then cites the first function that used the mesh.
     """
-    return jax.lax.with_sharding_constraint(key, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(model, whole)
 
 
 def is_cpu(mesh: Mesh | None) -> bool:
@@ -83,7 +90,7 @@ def split_last(tree: object) -> object:
 def place(tree: Tree, mesh: Mesh, specs: object = None) -> Tree:
     """Put host arrays, of which every process holds the same, on the mesh; whole by default."""
 
-    def put(array: ArrayLike, spec: PartitionSpec = PartitionSpec()) -> jax.Array:  # noqa: B008
+    def put(array: ArrayLike, spec: PartitionSpec = PartitionSpec()) -> Array:  # noqa: B008
         array = np.asarray(array)
         return jax.make_array_from_callback(
             array.shape, NamedSharding(mesh, spec), array.__getitem__

@@ -88,6 +88,8 @@ with jax.set_mesh(explicit):
     check(pdanse.filter, key, y, mesh=explicit)
 jitted = jax.jit(pdanse.filter, static_argnames="mesh")
 check(jitted, key, split, mesh=explicit)
+mapped = jax.vmap(lambda y: pdanse.filter(key, model, y, mesh=explicit).mean)
+np.testing.assert_allclose(mapped(jax.device_put(y[None], second))[0], expected, atol=1e-5)
 with np.testing.assert_raises_regex(ValueError, "device_put_the_arguments_on_the_mesh"):
     jitted(key, model, jax.device_put(y, second), mesh=explicit)
 
