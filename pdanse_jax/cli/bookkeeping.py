@@ -12,6 +12,7 @@ from ..tables.numbers import is_number
 
 _ENOUGH_ROWS = 8  # fewer rise in step, or add up, by chance
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_STAMP_PART = re.compile(r".*(stamp|time)(n|nano|u)?secs?")  # as ROS writes them
 _YEAR_2001 = 1e9  # in seconds since 1970; finer units give larger stamps
 
 
@@ -29,6 +30,7 @@ def without_counters(table: Table, names: list[str]) -> list[str]:
     others = {*time_columns(table), *(table.names[position] for position in table.nameless)}
     if len(calendar := [name for name in names if canonical(name) in _CALENDAR]) > 1:
         others |= set(calendar)
+    others |= {name for name in names if _STAMP_PART.fullmatch(canonical(name))}
     if table.lines is None:  # a scalar, such as a sampling rate, beside the arrays
         others |= {
             n for n, c in zip(table.names, table.columns, strict=True) if c.size < len(table)
@@ -54,6 +56,8 @@ def without_counters(table: Table, names: list[str]) -> list[str]:
             is_placed = name == table.names[0] or (values % 1 == 0).all()
             if is_even or is_stamp or (is_placed and (steps > 0).all()):
                 rising[name] = is_even or is_stamp
+        elif steps.any() and (steps >= 0).all() and values[0] > _YEAR_2001:
+            rising[name] = True  # a clock that ticks more slowly than the sensor
     if len(rising) == len(names) and all(rising.values()):
         return names
     for name, is_counter in rising.items():

@@ -25,7 +25,7 @@ _CLOCK = (
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?Z?)?")
 _STAMPS = [
     *(re.compile(rf"{date}((t|,?\s+){_CLOCK})?") for date in _DATES),
-    re.compile(r"(?=\d\d?:)" + _CLOCK),
+    re.compile(r"((?P<days>\d+) days?,? )?(?=\d\d?:)" + _CLOCK),
     # A spreadsheet shows fine time stamps as minutes and seconds.
     re.compile(r"(?P<minutes>\d\d?):(?P<seconds>[0-5]\d[.,]\d+)"),
 ]
@@ -95,5 +95,5 @@ def _since_midnight(parts: dict[str, str]) -> float:
     if "half" in parts:
         hours = hours % 12 + 12 * (parts["half"] == "pm")
     zone = 3600 * number("zone_hours") + 60 * number("zone_minutes")
-    clock = 3600 * hours + 60 * number("minutes") + number("seconds")
+    clock = 3600 * (24 * number("days") + hours) + 60 * number("minutes") + number("seconds")
     return clock + (zone if parts.get("sign") == "-" else -zone)

@@ -1,6 +1,8 @@
 """How the readers complain."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class TableError(ValueError):
@@ -21,6 +23,17 @@ class CellError(ValueError):
     def __init__(self, row: int, cause: str) -> None:
         super().__init__(cause)
         self.row = int(row)
+
+
+@contextmanager
+def naming_damage(source: str, kind: str) -> Iterator[None]:
+    """Libraries meet a damaged file with errors of every kind, none of which names it."""
+    try:
+        yield
+    except (TableError, MemoryError):
+        raise
+    except Exception as error:
+        raise TableError(f"{source} is a damaged {kind} file: {error}") from None
 
 
 def warn(message: str, kind: type[TableWarning] = TableWarning) -> None:

@@ -13,7 +13,7 @@ from math import prod
 
 import numpy as np
 
-from .faults import TableError
+from .faults import TableError, naming_damage
 from .limits import MAX_BYTES, MAX_COLUMNS, check_limit
 from .numpy_files import NOT_NUMBERS, Arrays
 
@@ -34,7 +34,7 @@ def read_mat(data: bytes, source: str) -> Arrays:
         raise TableError(f"{source} is no known kind of MAT file: save it with save(..., '-v7')")
     arrays: Arrays = {}
     unpacked = 0
-    try:
+    with naming_damage(source, "MAT"):
         for kind, body in _elements(memoryview(data)[128:], order):
             if kind == _COMPRESSED:
                 kind, size = struct.unpack(order + "II", zlib.decompressobj().decompress(body, 8))
@@ -46,10 +46,6 @@ def read_mat(data: bytes, source: str) -> Arrays:
             for name, array in _variables(body, order):
                 arrays[name] = array
                 check_limit(source, len(arrays), MAX_COLUMNS, "arrays")
-    except TableError:
-        raise
-    except (ValueError, struct.error, zlib.error) as error:
-        raise TableError(f"{source} is a damaged MAT file: {error}") from None
     arrays.pop("", None)  # MATLAB's own workspace for objects
     return arrays
 
@@ -57,11 +53,11 @@ def read_mat(data: bytes, source: str) -> Arrays:
 def _version_4(data: bytes, source: str) -> Arrays:
     from scipy.io import loadmat  # plain Python for this version, which has no compression
 
-    try:
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            variables = loadmat(io.BytesIO(data), chars_as_strings=False)
-    except Exception as error:  # it meets damage with errors of every kind
-        raise TableError(f"{source} is a damaged MAT file: {error}") from None
+    with (
+        naming_damage(source, "MAT"),
+        warnings.catch_warnings(action="error", category=UserWarning),
+    ):
+        variables = loadmat(io.BytesIO(data), chars_as_strings=False)
     return {
         name: array if isinstance(array, np.ndarray) and array.dtype.kind in "iuf" else NOT_NUMBERS
         for name, array in variables.items()

@@ -3,13 +3,12 @@
 import tokenize
 import warnings
 import zipfile
-import zlib
 from math import prod
 from typing import IO
 
 import numpy as np
 
-from .faults import TableError, quoted
+from .faults import TableError, naming_damage, quoted
 from .limits import MAX_BYTES, MAX_COLUMNS, check_limit
 
 # An array, or the reason why it cannot be used.
@@ -17,7 +16,6 @@ Arrays = dict[str, np.ndarray | str]
 
 NOT_NUMBERS = "is not a full array of real numbers"
 _PICKLED = "holds Python objects, which are never unpickled: save plain arrays of numbers"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
 
 def read_npy(file: IO[bytes], source: str, size: int) -> np.ndarray | str:
@@ -58,25 +56,20 @@ def read_npy(file: IO[bytes], source: str, size: int) -> np.ndarray | str:
 
 def read_npz(file: IO[bytes], source: str) -> Arrays:
     arrays: Arrays = {}
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
-            if not members:
-                raise TableError(f"{source} is a zip archive with no NumPy arrays: unpack it")
-            check_limit(source, len(members), MAX_COLUMNS, "arrays")
-            check_limit(source, sum(m.file_size for m in members), MAX_BYTES, "unpacked bytes")
-            for member in members:
-                name = member.filename.removesuffix(".npy")
-                where = f"{source}, array {quoted(name)},"
-                # Only deflate unpacks in bounded pieces, and NumPy writes nothing else.
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise TableError(f"{where} is not compressed as NumPy does it")
-                if name in arrays:
-                    raise TableError(f"{where} appears twice")
-                with archive.open(member) as content:
-                    arrays[name] = read_npy(content, where, member.file_size)
-    except TableError:
-        raise
-    except (*_DAMAGE, ValueError) as error:
-        raise TableError(f"{source} is a damaged NPZ file: {error}") from None
+    with naming_damage(source, "NPZ"), zipfile.ZipFile(file) as archive:
+        members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
+        if not members:
+            raise TableError(f"{source} is a zip archive with no NumPy arrays: unpack it")
+        check_limit(source, len(members), MAX_COLUMNS, "arrays")
+        check_limit(source, sum(m.file_size for m in members), MAX_BYTES, "unpacked bytes")
+        for member in members:
+            name = member.filename.removesuffix(".npy")
+            where = f"{source}, array {quoted(name)},"
+            # Only deflate unpacks in bounded pieces, and NumPy writes nothing else.
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise TableError(f"{where} is not compressed as NumPy does it")
+            if name in arrays:
+                raise TableError(f"{where} appears twice")
+            with archive.open(member) as content:
+                arrays[name] = read_npy(content, where, member.file_size)
     return arrays

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
-from .faults import TableError
+from .faults import TableError, naming_damage
 from .layout import is_value
 from .limits import MAX_BYTES, MAX_CELLS, MAX_COLUMNS, MAX_VALUES, check_limit
 from .names import column_names, listed
@@ -37,13 +37,8 @@ def _library(name: str, extra: str, source: str) -> Iterator[ModuleType]:
         raise TableError(
             f"reading {source} needs {name.split('.')[0]}: pip install 'pdanse-jax[{extra}]'"
         ) from None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield module
-    except (TableError, MemoryError):
-        raise
-    except Exception as error:  # these libraries meet damage with errors of every kind
-        raise TableError(f"{source} is a damaged {extra.upper()} file: {error}") from None
+    with naming_damage(source, extra.upper()), warnings.catch_warnings(action="ignore"):
+        yield module
 
 
 def read_sheet(file: IO[bytes], source: str, name: str | None) -> list[list[str]]:

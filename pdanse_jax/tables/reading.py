@@ -10,7 +10,6 @@ import os
 import re
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,7 +22,7 @@ import numpy as np
 from . import optional_formats
 from .array_columns import table_of_arrays
 from .delimited import Delimited
-from .faults import TableError, warn
+from .faults import TableError, naming_damage, warn
 from .hints import Hints
 from .limits import MAX_BYTES, check_limit
 from .matlab_files import read_mat
@@ -45,6 +44,7 @@ _SIGNATURES = {
     rb"PAR1\x15": ".parquet",
     rb"\xd0\xcf\x11\xe0": ".xls",
 }
+_MAT_AS_HDF5 = (b"\0\2IM", b"\2\0MI")  # the text before it may name an older version
 _PLAIN = (".csv", ".tsv", ".npy", ".npz", ".mat")
 _SUFFIXES = (*_PLAIN, ".xlsx", ".parquet", ".h5", ".hdf5")
 _PACKED = (".gz", ".bz2", ".xz")
@@ -124,7 +124,7 @@ def _read(
     elif kind == ".parquet":
         table = table_of_arrays(optional_formats.read_parquet(file, source), source, (), "rows")
         return replace(table, lines=np.arange(len(table)) + 1)
-    elif kind != ".mat" or head.startswith(b"MATLAB 7.3"):
+    elif kind != ".mat" or head[124:] in _MAT_AS_HDF5:
         arrays = optional_formats.read_hdf5(file, source, is_matlab=kind == ".mat")
     else:
         arrays = read_mat(file.read(size), source)
@@ -133,7 +133,7 @@ def _read(
 
 def _head(file: IO[bytes]) -> bytes:
     file.seek(0)
-    head = file.read(16)
+    head = file.read(128)
     file.seek(0)
     return head
 
@@ -159,13 +159,11 @@ def _unpacked(file: IO[bytes], source: str) -> Iterator[tuple[IO[bytes], int, in
     with cast(IO[bytes], unpack(file)) as content:
         # A first pass keeps nothing, so what is too large is refused in little memory.
         size = lines = 0
-        try:
+        name = unpack.__module__.replace("lzma", "xz").replace("bz2", "bzip2")
+        with naming_damage(source, name):
             for piece in _limited(content, source, "unpacked bytes"):
                 size += len(piece)
                 lines += piece.count(b"\n") or piece.count(b"\r")
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            name = unpack.__module__.replace("lzma", "xz").replace("bz2", "bzip2")
-            raise TableError(f"{source} is a damaged {name} file: {error}") from None
         yield content, size, lines
 
 

@@ -65,11 +65,6 @@ def _ambiguous_date(table: Table, row: int, time: str) -> TableError:
     return table.fault(row, time, cause)
 
 
-def _missing_time(table: Table, row: int, time: str) -> TableError:
-    cause = "the time is missing. Fill it in, delete the row, or ignore the time with --time ''"
-    return table.fault(row, time, cause)
-
-
 def _backward_time(table: Table, row: int, time: str) -> TableError:
     return table.fault(
         row,
@@ -169,7 +164,8 @@ def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarr
     readings = table.time_readings(time)
     rows = np.concatenate(groups)
     if (unknown := ~np.isfinite(readings[0][rows])).any():
-        raise _missing_time(table, rows[unknown][0], time)
+        cure = "Fill it in, delete the row, or ignore the time with --time ''"
+        raise table.fault(rows[unknown][0], time, f"the time is missing. {cure}")
     earlier = np.concatenate([group[:-1] for group in groups])
     later = np.concatenate([group[1:] for group in groups])
     backward = [later[times[later] < times[earlier]] for times in readings]
@@ -186,9 +182,7 @@ class Clock:
 
     def step(self, row: Table, time: str, needed: bool) -> float:
         """The time since the row before. Unless it is `needed`, only the order is checked."""
-        now = np.concatenate(row.time_readings(time))
-        if not np.isfinite(now).all():
-            raise _missing_time(row, 0, time)
+        now = np.concatenate(_forward(row, time, [np.arange(1)]))
         return self.advance(row, 0, time, now, now, needed)
 
     def advance(

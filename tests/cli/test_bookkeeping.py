@@ -39,7 +39,9 @@ def test_a_column_with_a_similar_name_is_a_channel(read, name):
     assert_array_equal(read(f"{name},b"), [Y])
 
 
-@pytest.mark.parametrize("column", [STEPS, STEPS / 10, STEPS % 16, 1.7e12 + STEPS**2])
+@pytest.mark.parametrize(
+    "column", [STEPS, STEPS / 10, STEPS % 16, 1.7e12 + STEPS**2, 1.7e9 + STEPS // 5]
+)
 @pytest.mark.parametrize("header", ["Nr,a,b", ""])
 def test_a_column_that_counts_is_left_out_with_a_warning(read, header, column):
     with pytest.warns(TableWarning, match="rises like an index or a time stamp, and is left out"):
@@ -66,6 +68,7 @@ def test_numbered_names_are_all_channels(read):
 
 def test_the_parts_of_a_date_and_row_names_are_no_channels(read):
     assert_array_equal(read("Day,Hour,a,b", STEPS // 9, STEPS % 9), [Y])
+    assert_array_equal(read("h.stamp.sec,h.stamp.nanosec,a,b", STEPS // 2, STEPS % 2), [Y])
     assert_array_equal(read("a,b", STEPS + 1), [Y])
 
 

@@ -124,7 +124,7 @@ def test_mat_headers_that_lie_are_refused(tmp_path):
         (whole[:-8], "a header states"),
         (packed(2**32 - 1, 0), "past the limit"),
         (packed(16, 10**6), "does not unpack to the size"),
-        (whole[:124] + b"\x00\x02IM", "-v7"),
+        (whole[:124] + b"\x00\x03IM", "-v7"),
     ]:
         path.write_bytes(content)
         with pytest.raises(TableError, match=message):

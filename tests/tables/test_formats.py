@@ -38,7 +38,7 @@ def matlab_7_3(path, arrays=COLUMNS):
         file["note"] = np.full((3, 1), 65, "u2")
         file["note"].attrs["MATLAB_class"] = np.bytes_("char")
     with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+        file.write(b"MATLAB 7.0 MAT-file, HDF5 schema".ljust(124) + b"\x00\x02IM")
 
 
 def workbook(path, **sheets):
