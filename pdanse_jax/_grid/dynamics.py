@@ -19,7 +19,7 @@ Weights = Mapping[str, Array]
 _RATE = 0.1  # a usual change in one step
 _NOISE = 0.05  # the process noise's deviation before training
 _NOISE_PACE = 5.0  # its logarithm has much further to go than any weight
-_GATE_LIMIT = 8.0
+_GATE_LIMIT = 32.0
 
 _matmul = partial(jnp.matmul, precision="highest")
 

@@ -15,8 +15,6 @@ from .._update.likelihood import channel_variances
 from . import dynamics, passes, update
 
 _BOUND = 30.0  # deviations from the long-run mean that no member passes
-# With more, training would let inflation stand in for process noise, and forecasts would lack it.
-_MOST_INFLATION = 0.04
 _USUAL_COUNT = 32
 # A site whose running misfit exceeds _LOST has lost track, and its variance grows until it is back.
 _LOST, _MISFIT_MEMORY, _RECOVERY = 2.0, 0.8, 0.25
@@ -130,9 +128,10 @@ def step(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, 
 
     predicted = _predict(model, memory, row.inputs, draws)
     result = update.assimilate(predicted, measure, sensor, y, noise_var, plan, taper)
-    # Inflation makes up for the spread that updates lose, and stops at the long-run spread.
+    # Inflation makes up for the spread that sampling loses, which goes as 1 / count. With more,
+    # it would stand in for process noise, and forecasts would lack that.
     mean, variance = _mean_and_variance(result.members)
-    growth = _MOST_INFLATION * jax.nn.sigmoid(3 * settings["inflation"] - 2)[:, None, None]
+    growth = jax.nn.sigmoid(3 * settings["inflation"] - 2)[:, None, None] / count
     growth = growth * result.measured[:, None, :, None] * jnp.maximum(1 - variance, 0)
     members = result.members + growth * (result.members - mean)
     estimate = Estimate(

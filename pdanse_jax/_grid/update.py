@@ -14,7 +14,7 @@ from .._update.likelihood import student_scale
 from .passes import Passes
 
 _LARGEST_MISFIT = 25.0  # so that one wild channel does not pass for a lost track
-_TAIL = 20.0  # the squared error beyond which the training loss grows only logarithmically
+_TAIL = 16.0  # the squared error beyond which the training loss grows only logarithmically
 
 
 class Update(NamedTuple):
@@ -99,8 +99,12 @@ def assimilate(
 
 
 def softened(squares: Array) -> Array:
-    """Squared normalised errors, kept from letting one lost site outweigh all the others."""
-    return _TAIL * jnp.log1p(squares / _TAIL)
+    """Squared normalised errors, kept from letting one lost site outweigh all the others.
+
+    Usual errors must count in full. The ensemble's spread is a small part of an innovation's, so
+    a slight discount on them would teach a much too narrow ensemble.
+    """
+    return jnp.minimum(squares, _TAIL) + _TAIL * jnp.log(jnp.maximum(squares / _TAIL, 1))
 
 
 def _noise_given(innovation: Array, spread: Array, dof: float | None) -> Array:

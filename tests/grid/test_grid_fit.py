@@ -58,7 +58,7 @@ def test_it_comes_near_the_kalman_filter_that_knows_the_law(model, run):
     estimate = pdanse.filter(KEY, model, y)
     assert estimate.cov.shape == estimate.prior.cov.shape == states.shape
     assert np.std(estimate.mean - states) < 1.15 * np.std(kalman_means(y) - states)
-    assert 0.88 < pdanse.metrics.coverage(states, estimate).mean() < 0.99
+    assert 0.90 < pdanse.metrics.coverage(states, estimate).mean() < 0.99
 
 
 def test_a_gap_widens_the_intervals_and_absurd_values_are_rejected(model, run):
@@ -85,7 +85,7 @@ def test_a_forecast_is_calibrated(model, run):
     ahead = pdanse.forecast(KEY, model, y, 5)
     ahead = pdanse.Gaussian(ahead.mean[:-5], ahead.cov[:-5])
     assert np.std(ahead.mean - states[5:]) < 0.9 * np.std(states)
-    assert 0.85 < pdanse.metrics.coverage(states[5:], ahead).mean() < 0.99
+    assert 0.88 < pdanse.metrics.coverage(states[5:], ahead).mean() < 0.99
 
 
 def test_a_saved_model_gives_the_same_estimates(model, run, tmp_path):
