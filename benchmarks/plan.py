@@ -70,7 +70,7 @@ FULL = Plan(
     scaling_base=Recording(32, 500, seed=3),
     long_recording=Recording(1, 1_000_000, seed=4),
     csv_rows=1_000_000,
-    grid=(100, 1000),
+    grid=(100, 200),
 )
 
 _TINY = Recording(20, 25, seed=0)

@@ -1,6 +1,7 @@
 """Filter Lorenz-96 as a state on a grid."""
 
 import warnings
+from functools import cache
 
 import jax
 
@@ -23,15 +24,13 @@ def filtering(sites: int, length: int) -> Turn:
     y = run.measurements[0]
     with warnings.catch_warnings(action="ignore", category=pdanse.FilterWarning):
         model = pdanse.fit(key, sensor, y[:40], grid=grid, steps=1, progress=False).model
-
-    def program_bytes() -> int:
-        use = jax.jit(pdanse.filter).lower(key, model, y).compile().memory_analysis()
-        assert use is not None
-        return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-
-    size = program_bytes()
+    compiled = cache(lambda: jax.jit(pdanse.filter).lower(key, model, y).compile())
 
     def turn() -> Sample:
-        return clocked(lambda: pdanse.filter(key, model, y))[0] | {"program_bytes": size}
+        sample = clocked(lambda: compiled()(key, model, y))[0]
+        use = compiled().memory_analysis()
+        assert use is not None
+        size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
+        return sample | {"program_bytes": size}
 
     return turn
