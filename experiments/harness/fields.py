@@ -83,7 +83,7 @@ _RING = Field(
     tuning=(2, 1000),
     test=(10, 2000),
     inflations=(1.005, 1.01, 1.02, 1.04),
-    radii=(4.0, 8.0, 16.0, 1000.0),
+    radii=(2.0, 4.0, 8.0, 16.0, 1000.0),
 )
 FIELDS = {
     "ring": _RING,
@@ -96,8 +96,8 @@ FIELDS = {
         train=(100, 200),
         tuning=(1, 120),
         test=(3, 400),
-        inflations=(1.0, 1.01, 1.03),
-        radii=(1.0, 2.0, 3.0),
+        inflations=(1.0, 1.03, 1.06),
+        radii=(0.5, 1.0, 2.0),
     ),
     "chain": Field(
         pdanse.Grid((16,), periodic=True, variables=2),
@@ -108,6 +108,6 @@ FIELDS = {
         tuning=(2, 500),
         test=(5, 1000),
         inflations=(1.0, 1.01, 1.02),
-        radii=(1.0, 2.0, 4.0, 8.0),
+        radii=(0.5, 1.0, 2.0, 4.0),
     ),
 }
