@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,9 @@ from .passes import Passes
 
 _LARGEST_MISFIT = 25.0  # so that one wild channel does not pass for a lost track
 _TAIL = 16.0  # the squared error beyond which the training loss grows only logarithmically
+
+# On a CPU, XLA is over twice as fast with these products as with broadcasts and sums.
+_einsum = partial(jnp.einsum, precision="highest")
 
 
 class Update(NamedTuple):
@@ -60,12 +64,11 @@ def assimilate(
         total = spread + noise
         shrinkage = 1 / (total + jnp.sqrt(total) * jnp.sqrt(noise))
         shift = (innovation / total)[..., None] - shrinkage[..., None] * deviations
-        centred = members - members[..., :1]  # for precision: the deviations sum to zero
-        cov = jnp.sum(centred * deviations[slot][:, None], -1, keepdims=True) / (count - 1)
-        return members + taper[:, None, None, None] * cov * shift[slot][:, None], (
-            innovation,
-            spread,
-        )
+        # For precision alone: the deviations sum to zero.
+        centred = members - jax.lax.stop_gradient(members[..., :1])
+        cov = _einsum("svbk,sbk->svb", centred, deviations[slot]) / (count - 1)
+        change = _einsum("svb,sbk->svbk", taper[:, None, None] * cov, shift[slot])
+        return members + change, (innovation, spread)
 
     used = seen[passes.channels] & passes.filled[..., None]
     variance = noise_var[passes.channels]
