@@ -57,6 +57,7 @@ TABLES: dict[str, Callable[[Store], Rows]] = {
     "grid-lorenz96": grids.lorenz96,
     "grid-fields": grids.fields,
     "claims": simulated.claims,
+    "literal": simulated.schedules,
     **{
         module.__name__.split(".")[-1]: partial(simulated.sweep, module.CELLS)
         for module in (cubic, camera, rectified, supervision, particles, spherical, lorenz96, danse)

@@ -7,7 +7,7 @@ from pdanse_jax._core.method import Method
 
 # The methods that start from a fitted Kalman filter: they take time steps, and smooth.
 STAGED = ("default", "kalman")
-LEARNED = (*STAGED, "grid", "paper", "danse")
+LEARNED = (*STAGED, "grid", "paper", "paper-literal", "danse")
 MODEL_DRIVEN = ("particle", "reference", "smoother", "enkf", "ekf")
 RECORDED = ("labyrinth", "uwb", "outdoor", "woods", "starry", "pendulum")
 

@@ -6,6 +6,7 @@ FILTERS = {
     "default": "Default method",
     "grid": "On a grid",
     "paper": "Paper's method",
+    "paper-literal": "Paper's method and schedule",
     "danse": "DANSE",
     "particle": "Particle filter",
     "reference": "Reference",

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .. import camera, targets
+from .. import camera, literal, targets
 from ..all import CELLS
 from ..harness import published
 from ..harness.cells import FULL, LEARNED, Cell
@@ -113,6 +113,14 @@ def claims(store: Store) -> Rows:
             margin = f"{min(scores[1:]) - scores[0]:+.1f}".replace("-", "−")
             rows[-1].append(margin + ("" if all(map(store.is_done, cells)) else STALE))
     return rows
+
+
+def schedules(store: Store) -> Rows:
+    texts = {"NMSE": nmse, "Coverage": coverage, "Training time": seconds}
+    return [["Method", *texts]] + [
+        [f'`"{cell.filter}"`', *(show(store, text, cell) for text in texts.values())]
+        for cell in literal.CELLS
+    ]
 
 
 def seeds(store: Store) -> Rows:
