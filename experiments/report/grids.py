@@ -7,7 +7,7 @@ from ..harness import published
 from ..harness.labels import setting
 from ..harness.scoring import Scores
 from ..harness.store import Store
-from .entries import Rows, coverage, decibels, nmse, number, show
+from .entries import Rows, coverage, decibels, nmse, number, seconds, show
 
 _FIELDS = {
     "ring": "Ring",
@@ -28,11 +28,13 @@ def lorenz96(store: Store) -> Rows:
 
 
 def fields(store: Store) -> Rows:
-    rows = [["Field", "Training", "RMSE (unmeasured part)", "Coverage", "Tuned EnKF", "Coverage"]]
+    columns = ["RMSE (unmeasured part)", "Coverage", "Tuned EnKF", "Coverage", "Training time"]
+    rows = [["Field", "Training", *columns]]
     for cell in CELLS:
         if cell.filter == "grid" and cell.data == "field":
             both = cell, replace(cell, filter="enkf", labelled_percent=0)
             scores = [show(store, text, each) for each in both for text in (_errors, coverage)]
+            scores.append(show(store, seconds, cell))
             rows.append([_FIELDS[cell.variant], setting(replace(cell, variant="")), *scores])
     return rows
 
