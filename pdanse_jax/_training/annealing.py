@@ -24,6 +24,7 @@ _PROBES = np.linspace(-1.6, 1.6, 17)  # about one standard deviation
 _MOST_RESPONSE = 2.0  # of a channel's deviation
 _START_WIDTH = -2.0  # makes the prior's deviation about an eighth of the state's
 _SPREAD = 0.2  # of the state's deviation
+_LIT = 3.0  # standard deviations by which a measurement's power exceeds that of noise alone
 # Shares of the method's learning rate.
 _ADAM_RATE, _HIDDEN_RATE, _READOUT_RATE = 0.5, 0.45, 0.05
 
@@ -92,13 +93,18 @@ def _origin(centre: AnyArray, scale: AnyArray, angles: Sequence[int]) -> np.ndar
 
 
 def with_spread(batch: Batch, method: Method, step: int) -> Batch:
-    """Widen the particles, less and less, so that a mean beside a flat part of h moves into it."""
+    """Widen the particles, less and less, so that a mean beside a flat part of h moves into it.
+
+    Not where every channel is dark: nothing holds the mean there, and it would be driven far off.
+    """
     if method.schedule != "annealed":
         return batch
     assert method.steps is not None
-    return batch._replace(
-        spread=np.full_like(batch.weight, _SPREAD * max(1 - step / method.steps, 0) ** 2)
-    )
+    seen = np.isfinite(batch.rows.y).sum(1)
+    power = np.nansum(batch.rows.y**2 / batch.rows.noise_var, axis=1)
+    lit = power > seen + _LIT * np.sqrt(2 * seen)
+    spread = _SPREAD * max(1 - step / method.steps, 0) ** 2
+    return batch._replace(spread=(spread * lit).astype(batch.weight.dtype))
 
 
 def optimizer(rate: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:

@@ -43,10 +43,11 @@ def test_a_scale_far_wider_than_the_measurements_allow_is_cut(untrained):
     np.testing.assert_allclose(found, [1, 2 * model.scaling.y_scale[1]], rtol=0.03)
 
 
-def test_the_spread_adds_its_variance_to_the_loss_and_is_gone_at_the_end(untrained):
+def test_the_spread_adds_its_variance_to_the_loss_but_not_in_the_dark_or_at_the_end(untrained):
     model = untrained(pdanse.Sensor(lambda x: x, 2, 0.5), 2, "paper", schedule="annealed")
     zeros, draws = np.zeros((1, 2, 1), np.float32), np.array([[[1.0, 1], [-1, -1]]], np.float32)
-    batch = objective.Batch(Row(zeros, None, None, None), None, np.ones((1, 1), np.float32), None)
+    rows = Row(zeros + 3, zeros + 0.5, None, None)
+    batch = objective.Batch(rows, None, np.ones((1, 1), np.float32), None)
 
     def loss(batch):
         return objective.weighted_loss(model, batch, pdanse.Gaussian(zeros, zeros + 1), None, draws)
@@ -55,6 +56,8 @@ def test_the_spread_adds_its_variance_to_the_loss_and_is_gone_at_the_end(untrain
     added = np.sum((0.2 * model.scaling.state_scale) ** 2) / (2 * 0.5)
     assert loss(first) - loss(batch) == pytest.approx(added, rel=1e-4)
     assert loss(last) == loss(batch)
+    dark = batch._replace(rows=rows._replace(y=zeros + 0.5))
+    assert loss(annealing.with_spread(dark, model.method, 0)) == loss(dark)
 
 
 def test_an_annealed_run_learns_in_any_units(tmp_path):
