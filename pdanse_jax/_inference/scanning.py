@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._arrays import axes, sharding
+from .._core.compiling import jit_small_matrices
 from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model
 from .._core.row import Row
@@ -40,7 +41,7 @@ class Task(NamedTuple):
     keep_memory: bool = False
 
 
-@partial(jax.jit, static_argnames=("task", "mesh", "on_cpu"))
+@partial(jit_small_matrices, static_argnames=("task", "mesh", "on_cpu"))
 def scan(
     key: Array,
     model: Model,

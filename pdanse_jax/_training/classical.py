@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .._core.compiling import jit_small_matrices
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Params, Units
 from .._motion import recursion
 from . import residuals, tracks
-from .compiling import jit_small_matrices
 from .objective import Batch, motion_objective, start_memory
 from .windows import Recordings, Windows
 

@@ -14,11 +14,11 @@ from rich.console import Console
 from rich.progress import Progress
 
 from .._arrays import sharding
+from .._core.compiling import jit_small_matrices
 from .._core.model import Model
 from .._storage import tensor_file
 from . import checkpoints, schedule, steps
 from .checkpoints import Run
-from .compiling import jit_small_matrices
 from .objective import Batch
 from .validation import Validation, validate
 

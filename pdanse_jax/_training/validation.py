@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import axes
+from .._core.compiling import jit_small_matrices
 from .._core.gaussian import Estimate
 from .._core.model import Model
 from .._core.row import Row
@@ -26,7 +27,7 @@ class Validation(NamedTuple):
     scores: Array | None  # (T, B), with a motion model
 
 
-@jax.jit
+@jit_small_matrices
 def validate(key: Array, model: Model, batch: Batch) -> Validation:
     model, run = objective.with_learned_noise(model), engine(model)
     assert model.method.filter_particles is not None
