@@ -81,12 +81,15 @@ def knowing():
         stated = sensor.noise_var if sensor.noise_cov is None else np.diag(sensor.noise_cov)
         stated, scale = np.broadcast_to(stated, channels), 1.5 * world.spread
         speed = world.speed * step / scale
+        slow_var = world.slow_var if slow else np.zeros(channels)
         units = Units(
             time_step=step,
             noise_std=np.sqrt(stated),
-            least_slow_var=world.slow_var if slow else np.zeros(channels),
-            shared_var=np.zeros(size),
+            least_var=np.zeros(channels),
+            slow_share=slow_var / (slow_var + world.white * stated),
+            slow_time=world.time_constant if slow else 0.0,
             parameter_step=np.zeros(0),
+            steering_speed=speed,
             velocity_scale=1.3 * speed,
             drift_scale=np.r_[speed, speed / 10],
             resolution=stated.mean() / 4 / scale**2,
@@ -108,11 +111,8 @@ def knowing():
             "damping": np.log(world.damping * step),
         }
         params["start"] |= {"mean": np.full(size, 0.2), "width": -np.log([1.5, 1.3]).repeat(size)}
-        params["noise"]["white_each"] += np.log(world.white)
+        params["noise"]["white_each"] += np.log(world.white + slow_var / stated)
         params["noise"]["offset"] += world.offset / np.sqrt(stated)
-        if slow:
-            params["noise"]["slow"] -= 50
-            params["noise"]["time"] += np.log(world.time_constant / step)
         if network:
             params["network"] = _random_weights(shapes["network"], 0.05)
         return replace(model, params=_floats(params))

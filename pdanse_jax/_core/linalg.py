@@ -63,7 +63,7 @@ def matvec(a: Array, v: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if min(len(a), b.shape[1]) > UNROLL_LIMIT:
+    if min(len(a), len(b), b.shape[1]) > UNROLL_LIMIT:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
     if _is_short_and_wide(len(b), len(a) * b.size):
         return reduce(add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))

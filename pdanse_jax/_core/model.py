@@ -14,9 +14,6 @@ from .method import Method
 from .reals import AnyArray
 
 Params = dict[str, Any]  # nested dictionaries of arrays
-# Of a slow error's variance. With no white noise at all, a filter would take the smoothness of a
-# sensor's errors for precise news of the velocity.
-_LEAST_WHITE = 0.1
 
 
 class Units(NamedTuple):
@@ -24,10 +21,12 @@ class Units(NamedTuple):
 
     time_step: AnyArray  # (): the usual one
     noise_std: AnyArray  # (n,): as stated
-    least_slow_var: AnyArray  # (n,): what the residuals show of the slow errors
-    shared_var: AnyArray  # (m,): the state error that they make, in standard units
+    least_var: AnyArray  # (n,): what the residuals show of the noise, over the stated variance
+    slow_share: AnyArray  # (n,): of each channel's variance
+    slow_time: AnyArray  # (): that part's time constant, in the units of `time_step`
     parameter_step: AnyArray  # (p,): changes to h's parameters that move y by about its noise
-    velocity_scale: AnyArray  # (m,), in standard units like the next two
+    steering_speed: AnyArray  # (m,): the inputs' unit of velocity; standard, like the next three
+    velocity_scale: AnyArray  # (m,)
     drift_scale: AnyArray  # (2m,): of the network's corrections to the rates
     resolution: AnyArray  # (m,): a usual posterior variance
     reach: AnyArray  # (2m + k + 1,): how far z, the inputs and the time step went
@@ -62,7 +61,7 @@ class Design(NamedTuple):
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
     learned: tuple[str, ...] = ()  # of "white", "slow", "offset" and "parameters"
-    slow: bool = False  # the channels have slow errors
+    slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     layout: Layout | None = None  # on a grid
 
@@ -109,17 +108,16 @@ class Model:
         """What was learned of the sensor's error; None without a motion model."""
         return None if self.scaling.units is None else self.learned_noise()
 
+    def variance_factor(self) -> Array:
+        """(n,): the variance of the white and slow errors together, over the stated one."""
+        params = self.params["noise"]
+        return jnp.exp(params["white"] + params["white_each"]) + self.units.least_var
+
     def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
-        slow, time = jnp.zeros_like(std), jnp.zeros((), std.dtype)
-        if self.design.slow:
-            slow = jnp.exp(params["slow"] + params["white_each"]) * std**2
-            slow = slow + self.units.least_slow_var
-            time = jnp.exp(params["time"][0]) * self.units.time_step
-        white = jnp.exp(params["white"] + params["white_each"]) * std**2
-        if "white" in self.design.learned:
-            white = white + _LEAST_WHITE * slow
-        return Noise(white, slow, time, params["offset"] * std)
+        total = self.variance_factor() * std**2
+        slow, time = total * self.units.slow_share, jnp.asarray(self.units.slow_time)
+        return Noise(total - slow, slow, time, params["offset"] * std)
 
     @property
     def network_gain(self) -> float | None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from collections import UserList, deque
 from decimal import Decimal
 from numbers import Real
 from typing import Protocol, TypeAlias
@@ -58,7 +59,7 @@ def _unmasked(values: object) -> object:
             return values.data
         data = values.data if values.dtype.kind in "biuf" else values.data.astype(object)
         return np.where(values.mask, np.nan, data)
-    if isinstance(values, list | tuple) and not set(map(type, values)) <= {float, int}:
+    if isinstance(values, list | tuple | UserList | deque) and not set(map(type, values)) <= {float, int}:
         return [_unmasked(entry) for entry in values]
     return values
 

@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 
 from .._arrays import sharding
+from .._core.compiling import jit_small_matrices
 
 # XLA does not document the attribute, so it is used only with versions that it was tested on.
 _TESTED = jax.__version_info__ < (0, 13)
@@ -23,13 +24,13 @@ _LARGEST_ARRAY = 4096
 # The single kernel's compiler lacks sorting, scattering, library calls and callbacks.
 _SUPPORTED = frozenset(
     """
-    abs acos add and argmin asin atan atan2 bitcast_convert_type broadcast_in_dim clamp concatenate
-    cond convert_element_type copy cos cosh custom_jvp_call div dot_general dynamic_slice eq erf
-    erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max
-    min mul ne neg nextafter not or pad polynomial pow random_bits random_fold_in random_unwrap
-    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt
-    scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while
+    abs acos add add_any and argmin asin atan atan2 bitcast_convert_type broadcast_in_dim clamp
+    concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
+    dynamic_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt max min mul ne neg nextafter not or pad polynomial pow random_bits
+    random_fold_in random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum
+    rem reshape rev round rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
 _refused: set[Hashable] = set()
@@ -53,7 +54,7 @@ def call(function: Callable[..., Result], static: Hashable, *arguments: object) 
     return _jitted(function, static, structure, False, leaves)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jit_small_matrices, static_argnames=("function", "static", "structure", "single"))
 def _jitted(
     function: Callable[..., Result],
     static: Hashable,
@@ -68,15 +69,16 @@ def _jitted(
         return jitted(*arguments)
 
 
-def _fits(jaxpr: Jaxpr) -> bool:
+def _fits(jaxpr: Jaxpr, largest: float = _LARGEST_ARRAY) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         shapes = [getattr(result.aval, "shape", ()) for result in equation.outvars]
-        if name not in _SUPPORTED or any(math.prod(shape) > _LARGEST_ARRAY for shape in shapes):
+        if name not in _SUPPORTED or any(math.prod(shape) > largest for shape in shapes):
             return False
         # A product of two matrices becomes a library call.
         if name == "dot_general" and sum(length > 1 for length in shapes[0]) > 1:
             return False
-        if not all(map(_fits, jaxprs_in_params(equation.params))):
+        limit = math.inf if name == "while" else largest  # the search for a lost track is rare
+        if not all(_fits(inner, limit) for inner in jaxprs_in_params(equation.params)):
             return False
     return True

@@ -6,20 +6,15 @@ from jax import Array
 
 
 class SlowErrors(NamedTuple):
-    """Each channel's slow error: mean + loading · (whitened z) + noise of its own.
+    """What the channels' slow errors have done to the estimate of the whitened z."""
 
-    Given z the channels are taken as independent, so the cost is linear in their number.
-    """
-
-    mean: Array  # (n, B)
-    loading: Array  # (d, n, B)
-    variance: Array  # (n, B)
+    cov: Array  # (d, d, B): of the error that they made
+    cross: Array  # (d, n, B): its covariance with each of them, at unit variance
 
 
 class Belief(NamedTuple):
     mean: Array  # (d, B), with the state in the user's units
     factor: Array  # (d, d, B): any square root of the covariance
-    slow: SlowErrors | None
 
 
 class Lag(NamedTuple):
@@ -32,6 +27,7 @@ class Lag(NamedTuple):
 
 class Memory(NamedTuple):
     belief: Belief
+    slow: SlowErrors | None
     hidden: tuple[Array, ...]  # the network's; empty without one
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag

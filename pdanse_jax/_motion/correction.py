@@ -1,4 +1,4 @@
-"""What the network reads, and how far it is trusted."""
+"""What inputs and the network add to the motion model, and how far the network is trusted."""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from jax import Array
 
 from .._core import linalg
 from .._core.model import Model
+from . import steering
 from .belief import Memory
 from .network import Corrector
 
@@ -16,7 +17,7 @@ _FEATURE_LIMIT = 10.0
 
 
 class Correction(NamedTuple):
-    """In standard units, and zero where the network has no experience."""
+    """In standard units. The network's part is zero where it has no experience."""
 
     hidden: tuple[Array, ...]
     drift: Array  # (d, B): added to the state's rate, and to the velocity's
@@ -46,7 +47,17 @@ def initial_params(key: Array, model: Model, memory: Memory) -> Any:
     return corrector(model).init(key, memory.hidden, *arguments)["params"]
 
 
-def correct(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction:
+def correct(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction | None:
+    learned = _by_network(model, memory, inputs, dt) if model.design.network else None
+    if inputs is None:
+        return learned
+    drift, slope = steering.rates(model, memory.belief, inputs, dt)
+    if learned is None:
+        return Correction((), drift, slope, jnp.zeros_like(drift), None, jnp.zeros_like(dt))
+    return learned._replace(drift=learned.drift + drift, slope=learned.slope + slope)
+
+
+def _by_network(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction:
     size = model.sensor.state_dim
     *arguments, trust = _features(model, memory, inputs, dt)
     network: Any = corrector(model)
@@ -72,7 +83,7 @@ def _features(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The network's arguments, and how far all that lies within what it was trained on."""
     scaling, units, size = model.scaling, model.units, model.sensor.state_dim
-    mean, factor, _ = memory.belief
+    mean, factor = memory.belief
     place = standardised(model, mean)
     known = jnp.zeros((0, len(dt)), dt.dtype)
     if inputs is not None:

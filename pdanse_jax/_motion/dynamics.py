@@ -11,7 +11,6 @@ from jax import Array
 from .._core import linalg
 from .._core.measurement import wrap
 from .._core.model import Model
-from . import noise
 from .belief import Belief, Prediction
 from .correction import Correction
 
@@ -52,7 +51,7 @@ def predict(
         log_noise = log_noise + correction.log_noise
 
     walk, shove = jnp.split(jnp.exp(2 * log_noise), 2)
-    walk, shove = walk + noise.least_walk(model)[:, None], shove + extra
+    shove = shove + extra
     state = belief.mean[:size] + model.scaling.state_scale[:, None] * step
     return Prediction(
         jnp.concatenate([wrap(state, model.sensor.state_angles, axis=0), velocity]),

@@ -22,6 +22,7 @@ class Trace(NamedTuple):
     estimate: Estimate
     loading: Array  # of the estimate's components on the whitened z, in the user's units
     backward: Backward
+    slow_cov: Array | None  # what slow errors add to the estimate's covariance
 
 
 def advance(
@@ -41,14 +42,14 @@ def trace(
 def smooth(model: Model, traces: Trace) -> Estimate:
     """The Rauch-Tung-Striebel pass over `traces` (T, ..., B), on the whitened z.
 
-    With slow errors each step's z is tied to the next given that step's measurement, so the noise
-    that neighbouring measurements share is not counted twice.
+    An error that lasts is shared by the neighbours, so they cannot average it away: it adds to
+    the covariance what it added to the filter's.
     """
 
     def step(later: Gaussian, now: Trace) -> tuple[Gaussian, Estimate]:
-        estimate, loading, (mean, gain, cov) = now
+        estimate, loading, (mean, gain, cov), slow_cov = now
         moved = estimate.mean + linalg.matvec(loading, later.mean)
-        smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov))
+        smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov), slow_cov)
         earlier = Gaussian(
             mean + linalg.matvec(gain, later.mean), cov + linalg.sandwich(gain, later.cov)
         )
@@ -68,16 +69,19 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
         hidden, prediction = recursion.predict(model, memory, row, model.method.recovery)
         factor = linalg.factorise(linalg.gram(dynamics.sources(prediction)))[0]
         return memory._replace(
-            belief=Belief(prediction.mean, factor, None),
+            belief=Belief(prediction.mean, factor),
             hidden=hidden,
             correction=jnp.zeros_like(memory.correction),
             unmeasured=jnp.ones_like(memory.unmeasured),
         ), None
 
-    memory = memory._replace(belief=memory.belief._replace(slow=None))
+    if memory.slow is not None:
+        mean, factor = memory.belief
+        wider = linalg.factorise(memory.slow.cov + linalg.identity(factor))[0]
+        memory = memory._replace(belief=Belief(mean, linalg.matmul(factor, wider)))
     memory = jax.lax.scan(step, memory, later, length=horizon)[0]
     mean, loading = _reported(model, memory, None)
-    return _calibrated(model, mean, linalg.gram(loading))
+    return _calibrated(model, mean, linalg.gram(loading), None)
 
 
 def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity: bool) -> Trace:
@@ -85,38 +89,39 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
     rates = row if velocity else None
     mean, loading = _reported(model, memory, rates)
     before = Belief(
-        prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor, None
+        prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
     )
     prior_mean, prior_loading = _reported(model, earlier._replace(belief=before), rates)
+    slow_cov = None if memory.slow is None else linalg.sandwich(loading, memory.slow.cov)
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
-        *_calibrated(model, mean, linalg.gram(loading)),
+        *_calibrated(model, mean, linalg.gram(loading), slow_cov),
         Gaussian(prior_mean, linalg.gram(prior_loading)),
         outcome.ess,
         outcome.log_likelihood,
         rejected,
     )
-    return Trace(estimate, loading, outcome.backward)
+    return Trace(estimate, loading, outcome.backward, slow_cov)
 
 
 def _reported(model: Model, memory: Memory, rates: Row | None) -> tuple[Array, Array]:
     """The mean and factor of the state in the user's units, and with `rates` of its rate too."""
     size, scale = model.sensor.state_dim, model.scaling.state_scale[:, None]
-    mean, factor, _ = memory.belief
+    mean, factor = memory.belief
     state = mean[:size], factor[:size] * scale[:, None]
     if rates is None:
         return state
     rate, loading, unit = mean[size:], factor[size:], scale / model.units.time_step
-    if model.design.network:
-        corrected = correction.correct(model, memory, rates.inputs, rates.dt)
+    if (corrected := correction.correct(model, memory, rates.inputs, rates.dt)) is not None:
         rate, loading = rate + corrected.drift[:size], loading + corrected.slope[:size]
     return jnp.concatenate([state[0], rate * unit]), jnp.concatenate(
         [state[1], loading * unit[:, None]]
     )
 
 
-def _calibrated(model: Model, mean: Array, cov: Array) -> Gaussian:
-    """With the error that only true states could show."""
+def _calibrated(model: Model, mean: Array, cov: Array, slow_cov: Array | None) -> Gaussian:
+    """With the slow errors' share, and the error that only true states could show."""
+    cov = cov if slow_cov is None else cov + slow_cov
     rates = len(mean) - model.sensor.state_dim
     factor = jnp.pad(model.units.error_factor, (0, rates), constant_values=1)[:, None]
     floor = jnp.pad(model.units.error_floor, (0, rates))[:, None]

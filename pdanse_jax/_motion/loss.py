@@ -21,7 +21,8 @@ def trainable(model: Model) -> Model:
     """
     params: Params = model.params | {"noise": noise.only_learned(model, model.params["noise"])}
     if model.design.network:
-        params["motion"] = jax.lax.stop_gradient(params["motion"])
+        held = {name: params[name] for name in ("motion", "steering") if name in params}
+        params |= jax.lax.stop_gradient(held)
     return model.with_params(params)
 
 
@@ -79,4 +80,5 @@ def penalty(model: Model) -> Array:
     motion = model.params["motion"]
     liveliness = jnp.logaddexp(2 * motion["state"], 2 * motion["velocity"]) / 2
     unlike = jnp.sum((liveliness - liveliness.mean()) ** 2) / 2
-    return noise.penalty(model.params["noise"], model.units.num_steps) + _ALIKE * unlike
+    steps, steering = model.units.num_steps, jnp.sum(model.params.get("steering", 0.0) ** 2) / 2
+    return noise.penalty(model.params["noise"], steps) + _ALIKE * unlike + steering / steps

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import linalg
 from .._recurrent.gru import sigmoid
 from .._recurrent.networks import Dense, GRUCell, LSTMCell
 
@@ -63,10 +64,12 @@ class Corrector(nn.Module):
         drift, noise = jnp.split(outputs, [self.num_drifts])
         drift_bias, noise_bias = jnp.split(bias[:, None], [self.num_drifts])
 
-        gate_moves, value_moves = jnp.split(jnp.tensordot(kernel[:, :size], moves, 1), 2)
-        slope = opening * (1 + gate * (1 - opening)) * value
-        changes = slope[:, None] * gate_moves + (gate * opening)[:, None] * value_moves
-        changes = jnp.concatenate([changes, moves])
-        changes = jnp.tensordot(readout[: self.num_drifts, : len(changes)], changes, 1)
-        changes = changes * self.head_size**-0.25
+        # The weights are multiplied together first, which leaves one product for the whole batch.
+        through, straight = jnp.split(readout[: self.num_drifts], [self.head_size], axis=1)
+        slopes = opening * (1 + gate * (1 - opening)) * value, gate * opening
+        jacobian = straight[:, :size].reshape(-1, 1)
+        for weights, slope in zip(jnp.split(kernel[:, :size].T, 2, axis=1), slopes, strict=True):
+            jacobian += (through[:, None] * weights[None]).reshape(-1, self.head_size) @ slope
+        jacobian = jacobian.reshape(self.num_drifts, size, -1) * self.head_size**-0.25
+        changes = linalg.matmul(jacobian, moves)
         return tuple(updated), drift + drift_bias, changes, noise + _BIAS_GAIN * noise_bias

@@ -18,7 +18,7 @@ _SIGMA_STEP = math.sqrt(3)
 class Reading(NamedTuple):
     """In units of the stated noise, y - h(x) has variance `noise` (n, B)."""
 
-    likelihood: Likelihood  # of y less the offset and the slow errors' mean
+    likelihood: Likelihood  # of y less the offset
     noise: Array
     scale: AnyArray  # (m,): the state's standard unit
 

@@ -14,7 +14,7 @@ from .._core.model import Model
 from .._core.row import Row
 from .._update.draws import draws_for_times
 from .._update.likelihood import observe
-from . import acquisition, adaptation, correction, dynamics, noise
+from . import acquisition, adaptation, correction, dynamics, noise, slow_errors, steering
 from .belief import Belief, Lag, Memory, Prediction
 from .reading import Reading
 from .update import Guess, Outcome, update
@@ -24,6 +24,7 @@ _LOST = 2.0  # three surprises in a row, or most of the last few
 _RESPITE = 20.0  # steps
 _PAUSE = 4.0  # usual steps: a longer one is as good as a gap
 _WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
+_VAGUE = 4.0  # and one that says less than the usual range does
 
 
 class Step(NamedTuple):
@@ -43,6 +44,8 @@ def initial_params(key: Array, model: Model) -> dict[str, Any]:
         "start": {"mean": jnp.zeros(size, float), "width": jnp.zeros(2 * size, float)},
         "label_error": jnp.full(size, -1.0, float),
     }
+    if len(model.scaling.input_scale):
+        params["steering"] = steering.initial_params(model)
     if model.design.network:
         memory = blank_memory(model.with_params(params), 1)
         params["network"] = correction.initial_params(key, model, memory)
@@ -60,10 +63,9 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     zeros, hidden = jnp.zeros_like(information), ()
     if model.design.network:
         hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
-    belief = Belief(mean, linalg.from_diagonal(width), noise.unknown_slow_errors(model, batch_size))
-    return Memory(
-        belief, hidden, zeros, Lag(zeros, zeros, information), zeros[0], zeros[0] + 1, zeros[0]
-    )
+    belief, slow = Belief(mean, linalg.from_diagonal(width)), slow_errors.blank(model, batch_size)
+    lag = Lag(zeros, zeros, information)
+    return Memory(belief, slow, hidden, zeros, lag, zeros[0], zeros[0] + 1, zeros[0])
 
 
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
@@ -80,7 +82,7 @@ def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
     mean = jnp.concatenate([mean, belief.mean[given:]])
     factor = jnp.pad(factor, [(0, 0), (0, 2 * size - given), (0, 0)])
     factor = jnp.concatenate([factor, belief.factor[given:]])
-    return blank._replace(belief=Belief(mean, factor, belief.slow))
+    return blank._replace(belief=Belief(mean, factor))
 
 
 def draws_at(key: Array, times: Array, model: Model, count: int) -> Array:
@@ -98,11 +100,11 @@ def take_step(
     row = usable(model, row)
     watchful = model.method.recovery and not training
     hidden, prediction = predict(model, memory, row, watchful)
-    slow = noise.decayed(model, memory.belief.slow, row.dt * memory.started)
-    reading = _reading(model, row, slow)
+    reading = _reading(model, row)
     seen = reading.likelihood.seen
     measured, searched, fix = seen.any(0), jnp.zeros_like(seen[0]), None
     if model.method.recovery:
+        prediction = _without_vague_parts(model, prediction, measured & (memory.doubt > _LOST))
         cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
         wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
         resumed = (memory.unmeasured > 0) | (row.dt > _PAUSE)
@@ -113,8 +115,12 @@ def take_step(
             | (wide & resumed & watchful)
         )
         fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
-        extra = (fix.widening - 1)[None] * linalg.diagonal(cov)
-        speed = model.units.velocity_scale[:, None] ** 2 + extra / 16 * memory.started[None]
+        away = wrap(fix.mean - prediction.mean[:size], model.sensor.state_angles, axis=0)
+        jump = (away / reading.scale[:, None]) ** 2
+        # A component that the measurements leave open must not grow wider with every search.
+        room = jnp.maximum(1 - linalg.diagonal(cov), 0) + 4 * jump
+        extra = jnp.minimum((fix.widening - 1)[None] * linalg.diagonal(cov), room)
+        speed = model.units.velocity_scale[:, None] ** 2 + jump / 16 * memory.started[None]
         prediction = prediction._replace(
             state_noise=prediction.state_noise + extra,
             velocity_noise=prediction.velocity_noise + jnp.where(extra > 0, speed, 0),
@@ -128,7 +134,7 @@ def take_step(
 
     iterations = model.method.proposal_iterations
     particles = draws if len(draws) else None
-    outcome = update(prediction, slow, reading, guess, particles, iterations, training=training)
+    outcome = update(prediction, reading, guess, particles, iterations, training=training)
 
     if not training:
         prediction, outcome, hidden, sound = _unless_broken(model, prediction, outcome, hidden)
@@ -148,6 +154,7 @@ def take_step(
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
         outcome.belief,
+        memory.slow and slow_errors.follow(model, memory.slow, outcome, row.dt),
         hidden,
         outcome.shift * jax.lax.rsqrt(before + 1e-30),
         adaptation.watch(memory.lag, normalised, gained / before / after, informed)
@@ -160,6 +167,25 @@ def take_step(
     return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
 
 
+def _without_vague_parts(model: Model, prediction: Prediction, lost: Array) -> Prediction:
+    """Where the track is `lost`, the usual range replaces a component's prior if that is wider.
+
+    Over such a prior no line fits h, so each update would throw the estimate further off.
+    """
+    size, scaling = model.sensor.state_dim, model.scaling
+    variance = linalg.total(prediction.carried[:size] ** 2, 1) + prediction.state_noise
+    vague = lost[None] & (variance > _VAGUE)
+    both = jnp.concatenate([vague, vague])
+    speed = model.units.velocity_scale[:, None]
+    return prediction._replace(
+        mean=jnp.where(both, jnp.pad(scaling.state_centre, (0, size))[:, None], prediction.mean),
+        carried=jnp.where(both[:, None], 0, prediction.carried),
+        state_noise=jnp.where(vague, _VAGUE, prediction.state_noise),
+        shared_noise=jnp.where(vague, 0, prediction.shared_noise),
+        velocity_noise=jnp.where(vague, speed**2, prediction.velocity_noise),
+    )
+
+
 def _unless_broken(
     model: Model, prediction: Prediction, outcome: Outcome, hidden: tuple[Array, ...]
 ) -> tuple[Prediction, Outcome, tuple[Array, ...], Array]:
@@ -167,16 +193,13 @@ def _unless_broken(
 
     Also says where it did not. Elsewhere the step's measurements count as rejected.
     """
-    size, (mean, factor, slow) = model.sensor.state_dim, outcome.belief
+    size, (mean, factor) = model.sensor.state_dim, outcome.belief
     total = linalg.total(mean, 0) + linalg.total(linalg.total(factor**2, 0), 0)
-    total = total + outcome.log_likelihood + (0 if slow is None else linalg.total(slow.mean, 0))
-    sound = jnp.isfinite(total)
+    sound = jnp.isfinite(total + outcome.log_likelihood)
     start = {name: jnp.zeros_like(value) for name, value in model.params["start"].items()}
     usual = blank_memory(model.with_params(model.params | {"start": start}), len(total)).belief
     blank, unknown = jax.tree.map(jnp.zeros_like, (outcome, prediction))
-    wide = jnp.pad(
-        usual.factor[:size, :size], [(0, 0), (0, outcome.prior_factor.shape[1] - size), (0, 0)]
-    )
+    wide = usual.factor[:size, :size]
     backward = blank.backward._replace(cov=linalg.from_diagonal(jnp.ones_like(mean)))
     blank = blank._replace(
         belief=usual, backward=backward, prior_factor=wide, misfit=blank.misfit + 1e30
@@ -216,19 +239,15 @@ def predict(
     model: Model, memory: Memory, row: Row, adapt: bool
 ) -> tuple[tuple[Array, ...], Prediction]:
     """The network's new state and the prior, for a `usable` row."""
-    corrected = None
-    if model.design.network:
-        stated = jnp.where(memory.started > 0, row.dt, 1)
-        corrected = correction.correct(model, memory, row.inputs, stated)
+    stated = jnp.where(memory.started > 0, row.dt, 1)
+    corrected = correction.correct(model, memory, row.inputs, stated)
     extra = adaptation.livelier(memory.lag, model.units.resolution) if adapt else None
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction
 
 
-def _reading(model: Model, row: Row, slow: Any) -> Reading:
+def _reading(model: Model, row: Row) -> Reading:
     likelihood = observe(noise.sensor(model), row.y, row.noise_var, row.context)
     y = likelihood.y - noise.offset(model)[:, None]
-    variance = jnp.broadcast_to(noise.white_factor(model)[:, None], y.shape)
-    if slow is not None:
-        y, variance = y - slow.mean, variance + slow.variance * likelihood.whitener**2
+    variance = jnp.broadcast_to(model.variance_factor()[:, None], y.shape)
     return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale)

@@ -1,7 +1,6 @@
 """The measurement update: a Kalman update on h's best line, which particles then correct.
 
-The prior is written as mean + loading · u with u standard normal, and the work is done on u. It
-has m components, or 3m with slow errors, which also depend on the last step's z.
+The prior is written as mean + loading · u with u standard normal, and the work is done on u.
 """
 
 import math
@@ -16,8 +15,8 @@ from .._core import linalg
 from .._core.measurement import wrap
 from .._update.likelihood import IMPOSSIBLE
 from .._update.particles import weighted_moments
-from .belief import Backward, Belief, Prediction, SlowErrors
-from .dynamics import noise_factor
+from .belief import Backward, Belief, Prediction
+from .dynamics import sources
 from .reading import GATE, Line, Reading, fit_line
 
 
@@ -32,29 +31,29 @@ class Guess(NamedTuple):
 class Outcome(NamedTuple):
     belief: Belief
     backward: Backward
-    prior_factor: Array  # (m, k, B): of the state alone
+    prior_factor: Array  # (m, m, B): of the state alone
     shift: Array  # (m, B): the posterior mean less the prior's, in standard units
     ess: Array
     log_likelihood: Array
     misfit: Array  # (B,): about chi-squared, one degree per seen channel
     outliers: Array  # (n, B)
+    gain: Array  # (m, n, B): of the whitened z on each channel's error, in its own deviations
 
 
 class _Problem(NamedTuple):
     reading: Reading
     mean: Array  # (m, B)
-    loading: Array  # (m, k, B): of the state on u
-    slow_loading: Array | None  # (k, n, B), in units of the stated noise
+    loading: Array  # (m, m, B): of the state on u
 
 
 class _Solution(NamedTuple):
     """The posterior of u under a line."""
 
-    mean: Array  # (k, B)
-    factor: Array  # (k, k, B)
+    mean: Array  # (m, B)
+    factor: Array  # (m, m, B)
     state: Guess
-    along: Array  # (k, m, B): how u follows the whitened state
-    slope: Array  # (k, n, B)
+    along: Array  # (m, m, B): how u follows the whitened state
+    slope: Array  # (m, n, B)
     residual: Array  # (n, B), at the mean
     noise: Array  # (n, B)
     log_evidence: Array  # (B,), without the constants of the noise's density
@@ -62,7 +61,6 @@ class _Solution(NamedTuple):
 
 def update(
     prediction: Prediction,
-    slow: SlowErrors | None,
     reading: Reading,
     guess: Callable[[Guess], Guess],
     draws: Array | None,
@@ -77,37 +75,17 @@ def update(
     """
     hold: Callable[[Any], Any] = jax.lax.stop_gradient if training else lambda tree: tree
     size, likelihood = len(prediction.state_noise), reading.likelihood
-    noise = noise_factor(prediction)
-    if slow is None:
-        sources = jnp.concatenate([prediction.carried, noise], axis=1)
-        root, inverse = linalg.factorise(linalg.gram(sources))
-        loading, rest, slow_loading = root[:, :size], root[:, size:], None
-        prior = Guess(prediction.mean[:size], root[:size, :size], inverse[:size, :size])
-    else:
-        loading = jnp.concatenate([prediction.carried, noise[:, :size]], axis=1)
-        rest, whitener = noise[:, size:], jnp.where(likelihood.seen, likelihood.whitener, 0)
-        slow_loading = jnp.pad(slow.loading, [(0, size), (0, 0), (0, 0)])
-        prior = Guess(prediction.mean[:size], *linalg.factorise(linalg.gram(loading[:size])))
-    whitened = None if slow_loading is None else slow_loading * whitener[None]
-    problem = _Problem(reading, prior.mean, loading[:size], whitened)
+    root, inverse = linalg.factorise(linalg.gram(sources(prediction)))
+    loading, rest = root[:, :size], root[:, size:]
+    prior = Guess(prediction.mean[:size], root[:size, :size], inverse[:size, :size])
+    problem = _Problem(reading, prior.mean, prior.factor)
+    fixed = hold(problem)
 
-    # What the slow errors add to the residual's mean and variance, as far as that is known.
-    blank = jnp.zeros_like(reading.noise)
-    lean = blank, blank if whitened is None else linalg.total(whitened**2, 0)
-    fixed, current = hold(problem), guess(hold(prior))
+    def refine(_: Array, last: Guess) -> Guess:
+        return _solve(fixed, fit_line(fixed.reading, *last), hold).state
 
-    def refine(_: Array, last: tuple[Guess, Any]) -> tuple[Guess, Any]:
-        solution = _solve(fixed, fit_line(fixed.reading, *last[0]), last[1], hold)
-        if fixed.slow_loading is None:
-            return solution.state, last[1]
-        return solution.state, (
-            linalg.total(fixed.slow_loading * solution.mean[:, None], 0),
-            last[1][1],
-        )
-
-    current, lean = jax.lax.fori_loop(0, max(iterations - 1, 0), refine, (current, hold(lean)))
-    line = fit_line(reading, *current)
-    solution = _solve(problem, line, lean, hold)
+    line = fit_line(reading, *jax.lax.fori_loop(0, iterations - 1, refine, guess(hold(prior))))
+    solution = _solve(problem, line, hold)
 
     seen = likelihood.seen
     constant = linalg.total(likelihood.log_peak - jnp.where(seen, jnp.log(reading.noise) / 2, 0), 0)
@@ -122,51 +100,26 @@ def update(
     state = wrap(state, likelihood.sensor.state_angles, axis=0)
     centre = jnp.concatenate([state, prediction.mean[size:] + change[size:]])
     spread = jnp.concatenate([linalg.matmul(loading, factor), rest], axis=1)
-    if slow is None or slow_loading is None:
-        past = linalg.transpose(linalg.matmul(inverse, prediction.carried))
-        backward = Backward(
-            linalg.matvec(past[:, :size], mean),
-            jnp.concatenate([linalg.matmul(past[:, :size], factor), past[:, size:]], axis=1),
-            linalg.identity(past) - linalg.gram(past),
-        )
-        belief = Belief(centre, spread, None)
-    else:
-        root, inverse = linalg.factorise(linalg.gram(spread))
-        onto = linalg.matmul(inverse, spread[:, : len(mean)])
-        gain = linalg.matmul(factor[: 2 * size], linalg.transpose(onto))
-        cov = linalg.gram(factor[: 2 * size]) - linalg.gram(gain)
-        backward = Backward(mean[: 2 * size], gain, cov)
-        # The share of what is left of each residual that goes to the channel's own slow error.
-        share = slow.variance * whitener / solution.noise
-        left = solution.residual - linalg.total(solution.slope * (mean - solution.mean)[:, None], 0)
-        on_u = linalg.matmul(linalg.transpose(factor), slow_loading - share[None] * solution.slope)
-        on_z = linalg.matmul(onto, on_u)
-        lost = jnp.maximum(linalg.total(on_u**2, 0) - linalg.total(on_z**2, 0), 0)
-        slow = SlowErrors(
-            slow.mean + linalg.total(slow_loading * mean[:, None], 0) + share * left,
-            on_z,
-            slow.variance * jnp.maximum(1 - share * whitener, 0) + lost,
-        )
-        belief = Belief(centre, root, slow)
-    return Outcome(
-        belief, backward, loading[:size], change[:size], ess, log_likelihood, misfit, outliers
+    past = linalg.transpose(linalg.matmul(inverse, prediction.carried))
+    backward = Backward(
+        linalg.matvec(past[:, :size], mean),
+        jnp.concatenate([linalg.matmul(past[:, :size], factor), past[:, size:]], axis=1),
+        linalg.identity(past) - linalg.gram(past),
     )
+    pull = solution.slope * (jnp.sqrt(reading.noise) / solution.noise)[None]
+    gain = linalg.matmul(linalg.transpose(factor), pull)
+    found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain
+    return Outcome(Belief(centre, spread), backward, *found)
 
 
-def _solve(
-    problem: _Problem, line: Line, lean: tuple[Array, Array], hold: Callable[[Any], Any]
-) -> _Solution:
+def _solve(problem: _Problem, line: Line, hold: Callable[[Any], Any]) -> _Solution:
     reading, angles = problem.reading, problem.reading.likelihood.sensor.state_angles
     scale = reading.scale[:, None]
-    inflation = reading.inflation(
-        line.residual - lean[0], line.uncertainty + line.roughness + lean[1]
-    )
+    inflation = reading.inflation(line.residual, line.uncertainty + line.roughness)
     noise = reading.noise * hold(inflation) + hold(line.roughness)
     away = wrap(line.origin - problem.mean, angles, axis=0) / scale
     residual = line.residual + linalg.total(line.slope * away[:, None], 0)
     slope = linalg.matmul(linalg.transpose(problem.loading), line.slope)
-    if problem.slow_loading is not None:
-        slope = slope + problem.slow_loading
 
     weighted = slope / noise[None]
     information = linalg.matmul(weighted, linalg.transpose(slope))
@@ -224,11 +177,6 @@ def _weighed(
         log_weights = density - hold(density)
     exact = reading.residuals(centre[None] + scale[None] * offsets)
     straight = solution.residual[None] - linalg.matmul(moved, line.slope)
-    if problem.slow_loading is not None:
-        slow_slope = linalg.matmul(linalg.transpose(solution.along), problem.slow_loading)
-        slow_moves = linalg.matmul(points, slow_slope)
-        slow_mean = linalg.total(problem.slow_loading * solution.mean[:, None], 0)
-        exact, straight = exact - slow_mean[None] - slow_moves, straight - slow_moves
     straight = linalg.total(straight**2 / solution.noise[None], 1) + linalg.total(inflated, 0)[None]
     log_weights = log_weights + (straight - reading.misfit(exact)) / 2
 
@@ -236,13 +184,7 @@ def _weighed(
     weights = jnp.exp(log_weights - peak[None])
     mean, cov, _, concentration = hold(weighted_moments(draws, weights, make_up=True))
     possible = peak > IMPOSSIBLE / 2
-    root = linalg.factorise(cov)[0]
-    if problem.slow_loading is None:
-        factor = linalg.matmul(solution.along, root)
-    else:  # u has more components than the state, and the others keep their spread
-        turn = linalg.matmul(state.inverse, linalg.matmul(problem.loading, solution.factor))
-        stretch = linalg.matmul(solution.along, root - linalg.identity(root))
-        factor = solution.factor + linalg.matmul(stretch, turn)
+    factor = linalg.matmul(solution.along, linalg.factorise(cov)[0])
     change = jnp.where(possible, peak + jnp.log(weights.sum(0)) - math.log(count), -(GATE**2))
     mean = solution.mean + linalg.matvec(solution.along, mean)
     return mean, factor, jnp.where(possible, 1 / concentration, 0), change

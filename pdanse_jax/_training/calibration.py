@@ -24,9 +24,7 @@ def calibrated(key: Array, model: Model, data: Recordings) -> Model:
         for error, variance, known in zip(errors.T, variances.T, np.isfinite(errors.T), strict=True)
     ]
     factor, floor = np.array(found).T
-    return model.with_units(
-        error_factor=np.sqrt(factor), error_floor=factor * model.units.error_floor + floor
-    )
+    return model.with_units(error_factor=np.sqrt(factor), error_floor=floor)
 
 
 def _widening(error: np.ndarray, variance: np.ndarray) -> tuple[float, float]:

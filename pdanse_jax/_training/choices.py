@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._core.grid import Grid
 from .._core.measurement import Sensor
 from .._core.method import Method, has_motion
-from . import classical, grids
+from . import grids, survey
 
 _LARGEST_MOTION = 12  # states; the cost of a motion model grows with their cube
 
@@ -82,8 +82,8 @@ def _noise_parts(
             )
         return ("white",) if learn_noise else ()
     parts = (learn_noise,) if isinstance(learn_noise, str) else tuple(learn_noise)
-    if not set(parts) <= set(classical.NOISE_PARTS):
-        raise ValueError(f"learn_noise may name {classical.NOISE_PARTS}, not {learn_noise!r}")
+    if not set(parts) <= set(survey.NOISE_PARTS):
+        raise ValueError(f"learn_noise may name {survey.NOISE_PARTS}, not {learn_noise!r}")
     if not method.motion:
         raise ValueError("without a motion model, learn_noise is True or False")
     if "slow" in parts and sensor.noise_cov is not None:

@@ -26,13 +26,13 @@ from . import (
     cautions,
     checkpoints,
     choices,
-    classical,
     collection,
     grids,
     inheritance,
     loop,
     scaling,
     stages,
+    survey,
     untrained,
     windows,
 )
@@ -152,7 +152,7 @@ def fit(
             model = inheritance.in_units_of(start, model)
         cautions.warn(said := cautions.about_settings(model))
         if method.motion:
-            model, tracked = classical.prepare(key, model, data, noise_parts)
+            model, tracked = survey.prepare(key, model, data, noise_parts)
             if may_drop_motion and blindness.is_often_blind(model, tracked):
                 rng, method = unspent, replace(method, motion=False)
                 model = untrained.build(key, rng, sensor, data, method, units, learn_size)

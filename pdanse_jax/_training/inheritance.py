@@ -19,7 +19,7 @@ _ARCHITECTURE = (
     "covariance",
 )
 _STATE_UNITS = ("state_centre", "state_scale", "input_centre", "input_scale")
-_MOTION_UNITS = ("time_step", "velocity_scale", "drift_scale", "resolution")
+_MOTION_UNITS = ("time_step", "steering_speed", "velocity_scale", "drift_scale", "resolution")
 
 
 def method_for(start: Model, method: str | Method, sensor: Sensor) -> Method:
@@ -62,7 +62,8 @@ def in_units_of(start: Model, model: Model) -> Model:
 
 def with_motion_of(start: Model, model: Model) -> Model:
     """The freshly fitted `model`'s noise, with the motion model and network of `start`."""
-    params = model.params | {name: start.params[name] for name in ("motion", "network")}
+    kept = {"motion", "steering", "network"} & set(start.params)
+    params = model.params | {name: start.params[name] for name in kept}
     units = {name: getattr(start.units, name) for name in _MOTION_UNITS}
     # The new data may reach further, as the old network measures it.
     size, pace = model.sensor.state_dim, model.units.time_step / start.units.time_step
@@ -72,6 +73,4 @@ def with_motion_of(start: Model, model: Model) -> Model:
     reach[-1] *= pace
     width = params["start"]["width"] + np.pad(np.log(faster), (size, 0))
     params["start"] = params["start"] | {"width": width}
-    if model.design.slow:
-        params["noise"] = params["noise"] | {"time": params["noise"]["time"] + np.log(pace)}
     return model.with_params(params).with_units(**units, reach=np.maximum(reach, start.units.reach))

@@ -74,8 +74,8 @@ def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Arra
 
 def motion_objective(
     model: Model, memory: Memory, batch: Batch, draws: Array
-) -> tuple[Array, Memory, tuple[Array, Array]]:
-    """As `loss`, and also each step's velocity and the variances of z."""
+) -> tuple[Array, Memory, tuple[Array, Array, Array]]:
+    """As `loss`, and also each step's score, and the mean and variances of z."""
     assert isinstance(memory, MotionMemory)
     model, rows = motion_loss.trainable(model), batch.rows
     if batch.hidden is not None:
@@ -87,7 +87,7 @@ def motion_objective(
     anchoring = jax.vmap(partial(_anchoring, model))(state, jnp.zeros_like(state.mean))
     losses = motion_loss.penalty(model) - scores + model.method.anchoring * anchoring
     value = jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0))
-    return value, memory, (mean[:, size:], variance)
+    return value, memory, (scores, mean, variance)
 
 
 def _recurrent_loss(

@@ -1,75 +1,135 @@
-"""What the residuals of a rough track show of the sensor's errors."""
+"""What the residuals of a track show of the sensor's errors.
 
-from collections.abc import Collection
+Only channels that check one another can tell an error that lasts from the state. A filter leaves
+white noise with no positive correlation, so what it does leave is a lower bound.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._core.measurement import wrap
+from .._core.compiling import jit_small_matrices
+from .._core.measurement import Sensor, wrap
 from .._core.model import Model
+from .._core.reals import AnyArray
+from .._core.row import Row
+from .._motion import noise
 from .windows import Recordings
 
 _MOST_VALUES = 2**21
-_OFFSET_SHARE = (
-    0.13  # of the signs' power, from an offset of half a deviation; less is left to the slow errors
-)
+# Of the signs' power, from an offset of half a deviation. Less is left to the slow errors.
+_OFFSET_SHARE = 0.13
 _CORRELATION = 0.07  # of the signs
+_MOST_SLOW = 0.999
+_MEDIAN_SIZE = 0.6745  # of a standard normal value
+_FEW_PAIRS = 20  # a channel with no more than this is taken to be half like the others
 
 
-def evidence(
-    model: Model, data: Recordings, track: Array, parts: Collection[str] | None
-) -> tuple[list[str], np.ndarray]:
-    """Which of "slow" and "offset" the data shows, and each channel's least slow variance.
+class Evidence(NamedTuple):
+    """The variances are over the stated ones.
 
-    Only channels that check one another can tell such errors from the state. A filter leaves
-    white noise with no positive correlation, so what it does leave is a lower bound. That bound
-    matters: the likelihood looks one step ahead, and all but ignores the slowest errors.
+    With slow errors they are better found here than by the likelihood, which looks one step ahead
+    and would rather let the state follow one channel's error than count it as noise.
     """
+
+    shown: list[str]  # of "slow" and "offset"
+    relative_var: np.ndarray  # (n,): each channel's, over the typical channel's
+    least_var: float  # of the typical channel's slow error
+
+
+def evidence(model: Model, data: Recordings, track: AnyArray) -> Evidence:
     sensor, channels = model.sensor, data.rows.y.shape[1]
     if channels <= sensor.state_dim or sensor.noise_cov is not None:
-        return [], np.zeros(channels)
+        return Evidence([], np.ones(channels), 0.0)
     steps = _MOST_VALUES // channels
     rows = jax.tree.map(lambda part: part[:steps], data.rows)
-    fitted = jax.jit(jax.vmap(sensor.measure))(track[:steps], rows.context)
-    residuals = np.asarray(wrap(rows.y - fitted, sensor.angles), float) / np.sqrt(rows.noise_var)
+    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track[:steps]), float)
+    residuals = residuals / np.sqrt(rows.noise_var)
     series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
     counts = np.array([len(one) for one in series])
-    means = np.array([one.sum() for one in series]) / np.maximum(counts, 1)
     chance = 4 / np.sqrt(max(counts.sum(), 1))
 
     # Signs decide, so that a stretch where the track was poor does not.
     shown, leaning = [], np.array([np.sign(one).sum() for one in series]) / np.maximum(counts, 1)
     if counts @ leaning**2 > counts.sum() * (_OFFSET_SHARE + channels * chance**2 / 4):
         shown.append("offset")
-    if "offset" in (shown if parts is None else parts):
-        series = [one - mean for one, mean in zip(series, means, strict=True)]
-    lagged = np.array([one[1:] @ one[:-1] for one in series])
-    if sum(np.sign(one[1:] * one[:-1]).sum() for one in series) > counts.sum() * max(
-        _CORRELATION, chance
-    ):
+        series = [one - one.sum() / max(len(one), 1) for one in series]
+    agreement = sum(np.sign(one[1:] * one[:-1]).sum() for one in series)
+    if agreement > counts.sum() * max(_CORRELATION, chance):
         shown.append("slow")
     # The track itself takes up m of each step's channels.
     seen = counts.sum() / max(np.isfinite(residuals).any(1).sum(), 1)
     unabsorbed = max(1 - sensor.state_dim / max(seen, 1), 0.5)
-    variance = np.maximum(lagged, 0) / np.maximum(counts, 1) / unabsorbed
-    return shown, variance * np.asarray(model.units.noise_std) ** 2
+    relative = _relative_variances(series)
+    lagged = np.array([one[1:] @ one[:-1] for one in series]) / relative
+    return Evidence(shown, relative, max(lagged.sum(), 0) / max(counts.sum(), 1) / unabsorbed)
 
 
-def state_error(model: Model, data: Recordings, track: Array) -> np.ndarray:
-    """The variance (m,) that the slow errors give each component, were the others known."""
-    measured = np.flatnonzero(np.isfinite(data.rows.y).any(1))
-    index = measured[np.linspace(0, len(measured) - 1, 512).astype(int)]
-    context = None if data.rows.context is None else data.rows.context[index]
-    slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(model.sensor.measure)))(track[index], context))
-    usable = np.isfinite(data.rows.y[index])[..., None] & np.isfinite(slopes)
-    variance, stated = (
-        np.asarray(model.units.least_slow_var),
-        np.asarray(model.units.noise_std) ** 2,
+def _relative_variances(series: list[np.ndarray]) -> np.ndarray:
+    """Channels are taken to differ only as far as the two halves of the data agree that they do."""
+    known = np.array([len(one) > 2 * _FEW_PAIRS for one in series])
+    logs = np.zeros(len(series))
+    if known.any():
+        halves = [np.array_split(one, 2) for one in series if len(one) > 2 * _FEW_PAIRS]
+        halves = np.log([[np.mean(half**2) + 1e-12 for half in both] for both in halves])
+        first, second = (halves - halves.mean(0)).T
+        agreement = 2 * max(first @ second, 0) / (first @ first + second @ second + 1e-12)
+        logs[known] = agreement * (first + second) / 2
+    return np.exp(logs)
+
+
+def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
+    """With each channel's slow share and their time constant, from windows (T, ..., B)."""
+    (length, channels, count), size = rows.y.shape, model.sensor.state_dim
+    y, context, states = jax.tree.map(
+        lambda part: np.moveaxis(part, -1, 1).reshape(length * count, *part.shape[1:-1]),
+        (rows.y - np.asarray(noise.offset(model))[:, None], rows.context, track[:, :size]),
     )
-    variance = np.maximum(variance, np.mean(variance / stated) * stated / 2)
-    information = (np.where(usable, slopes, 0) ** 2 / variance[:, None]).sum(1).mean(0)
-    return np.where(information > 0, 1 / np.maximum(information, 1e-30), 0)
+    residuals = np.asarray(_residuals(noise.sensor(model), y, context, states), float)
+    residuals = residuals.reshape(length, count, channels)
+    seen, signs = np.isfinite(residuals), np.sign(np.nan_to_num(residuals))
+
+    def lagged_sums(values: np.ndarray) -> np.ndarray:  # (lags from 1, n)
+        power = np.abs(np.fft.rfft(values, 2 * length, axis=0)) ** 2
+        return np.fft.irfft(power.sum(1), axis=0)[1:length].round()
+
+    def correlation(agreeing: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """That of Gaussian values, from how often their signs agree. Outliers cannot sway it."""
+        return np.sin(np.pi / 2 * agreeing / np.maximum(pairs, 1))
+
+    agreeing, pairs = lagged_sums(signs), lagged_sums(seen)
+    # Channels that take turns have pairs at few lags.
+    (lags,) = np.nonzero(pairs.sum(1) > pairs.sum(1).max(initial=0) / 4)
+    if len(lags) == 0:
+        return model
+    pooled = correlation(agreeing.sum(1), pairs.sum(1))[lags]
+    faded = np.argmax(np.append(pooled[:-1] < pooled[0] / np.e, True))
+    ratio = np.clip(pooled[faded] / max(pooled[0], 1e-9), 1e-3, 1 / np.e)
+    time = max(lags[faded] - lags[0], 1) / -np.log(ratio)
+
+    first = lags[0]
+    typical = _FEW_PAIRS * agreeing[first].sum() / pairs[first].sum()
+    share = correlation(agreeing[first] + typical, pairs[first] + _FEW_PAIRS)
+    share = np.maximum(share * np.exp((first + 1) / time), 1 - _most_white(model, rows))
+    share = np.clip(share, 0, _MOST_SLOW)
+    return model.with_units(slow_share=share, slow_time=time * model.units.time_step)
+
+
+def _most_white(model: Model, rows: Row) -> np.ndarray:
+    """The share (n,) that the measurements' own jitter allows. Residuals add the track's."""
+    steps = np.asarray(wrap(np.diff(rows.y, axis=0), model.sensor.angles, axis=1))
+    stated = model.units.noise_std[:, None] ** 2 if rows.noise_var is None else rows.noise_var[2:]
+    jitter = np.moveaxis(np.abs(np.diff(steps, axis=0)) / np.sqrt(6 * stated), 1, 0)
+    series = [one[np.isfinite(one)] for one in jitter]
+    sizes = np.array([np.median(one) if len(one) > _FEW_PAIRS else np.inf for one in series])
+    return (sizes / _MEDIAN_SIZE) ** 2 / np.asarray(model.variance_factor())
+
+
+@jit_small_matrices
+def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: AnyArray) -> Array:
+    return wrap(y - jax.vmap(sensor.measure)(track, context), sensor.angles)
 
 
 def _without_outliers(values: np.ndarray) -> np.ndarray:

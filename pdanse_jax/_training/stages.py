@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
 from .._core.model import Model
-from .._motion import noise, recursion
-from . import calibration, classical, inheritance
+from .._motion import recursion
+from . import calibration, classical, inheritance, survey
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -18,7 +19,6 @@ from .windows import Recordings, Windows
 # With fewer held-out steps, no gain could be told from chance.
 _FEWEST_HELD_OUT = 50
 _MOSTLY_SLOW = 0.5  # of the noise's variance
-_LOOSER = 6.0  # on the velocity's noise
 
 
 def fit(
@@ -31,20 +31,16 @@ def fit(
     train: Callable[[Model, Recordings], Trained],
     start: Model | None,
 ) -> Trained:
-    """Go on from `classical.prepare`. `train` runs the optimiser on a model's network."""
-    batch = gather(data, *classical.choose_windows(rng, model, split[0]))
-    plain, train_loss = classical.fit(key, model, batch)
-    plain, held_out = classical.with_reach(plain, data), gather(data, split[1])
+    """Go on from `survey.prepare`. `train` runs the optimiser on a model's network."""
+    batch, unseen = classical.sample(rng, model, split, partial(gather, data))
+    plain, train_loss = classical.fit(key, model, data, batch, unseen)
+    plain, held_out = survey.with_reach(plain, data), gather(data, split[1])
 
     enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
-    white, slow, *_ = plain.learned_noise()
-    slow_share = float(np.mean(slow / (slow + white)))
-    if hides_lag := noise.can_hide_lag(plain) and slow_share > _MOSTLY_SLOW:
-        # The likelihood favours too stiff a motion here, and cannot vouch for a network.
-        motion = plain.params["motion"]
-        motion = motion | {"velocity": motion["velocity"] + np.log(_LOOSER)}
-        plain = plain.with_params(plain.params | {"motion": motion})
-    if plain.method.network and ((enough and not hides_lag) or plain.method.steps is not None):
+    # A network would learn to foresee the slow errors, and its likelihood would call that a gain.
+    # Inputs give it something better to learn.
+    misled = np.mean(plain.units.slow_share) > _MOSTLY_SLOW and data.rows.inputs is None
+    if plain.method.network and ((enough and not misled) or plain.method.steps is not None):
         untrained = model = _with_network(key, plain)
         if start is not None and start.design.network:
             model = inheritance.with_motion_of(start, model)
@@ -53,6 +49,9 @@ def fit(
         found = validate(key, plain, held_out)
         history = History(*(np.array([value]) for value in (0, train_loss, float(found.loss), 0)))
         result = Trained(plain, history, False, found, held_out)
+    # Following the slow errors changes no score, so training does without it.
+    design = result.model.design._replace(slow=bool(np.any(plain.units.slow_share)))
+    result = result._replace(model=replace(result.model, design=design))
     if data.states is None or result.interrupted:
         return result
     return result._replace(model=calibration.calibrated(key, result.model, data))
@@ -67,7 +66,9 @@ def _if_supported(key: Array, untrained: Model, result: Trained) -> Trained:
     same_noise = untrained.with_params(untrained.params | {"noise": result.model.params["noise"]})
     found = [(validate(key, model, result.held_out), model) for model in (untrained, same_noise)]
     before, plain = min(found, key=lambda pair: float(pair[0].loss))
-    if (gain := supported_gain(before, result.validation, result.held_out)) > 0:
+    assert before.scores is not None and result.validation.scores is not None
+    steps = result.held_out.weight > 0
+    if (gain := supported_gain(before.scores, result.validation.scores, steps)) > 0:
         return result._replace(model=result.model.with_units(network_gain=gain))
     params = {name: value for name, value in plain.params.items() if name != "network"}
     plain = replace(plain, params=params, design=plain.design._replace(network=False))

@@ -60,8 +60,15 @@ def default_optimizer(method: Method) -> optax.GradientTransformation:
             rate,
             b2=0.99,
             weight_decay=method.weight_decay,
-            mask=lambda params: jax.tree.map(lambda leaf: leaf.ndim > 1, params),
+            mask=_network_matrices,
         ),
+    )
+
+
+def _network_matrices(params: Params) -> Params:
+    """Which parameters decay. The inputs' steering is a matrix too, but is fitted before."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: leaf.ndim > 1 and path[0].key != "steering", params
     )
 
 

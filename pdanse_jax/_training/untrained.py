@@ -24,7 +24,7 @@ def build(
     units: Scaling,
     learn_noise: bool,
 ) -> Model:
-    """A motion model has no parameters yet: `classical.prepare` gives it those."""
+    """A motion model has no parameters yet: `survey.prepare` gives it those."""
     by_component = (
         method.proposal_iterations > 0
         and method.bound == "weighted"

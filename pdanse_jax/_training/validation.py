@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._arrays import axes
 from .._core.compiling import jit_small_matrices
@@ -56,8 +57,8 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
     return Validation(loss, jax.vmap(axes.with_full_covariances)(estimate), scores)
 
 
-def supported_gain(before: Validation, after: Validation, batch: Batch) -> float:
-    """How much better `after` scores per step, or zero if chance could account for that."""
-    gains = (np.asarray(after.scores, float) - np.asarray(before.scores, float))[batch.weight > 0]
-    supported = gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains))
-    return float(gains.mean()) if supported and len(gains) > 1 else 0.0
+def supported_gain(before: ArrayLike, after: ArrayLike, steps: np.ndarray) -> float:
+    """How much better the scores `after` are on those steps, or zero if chance could explain it."""
+    gains = (np.asarray(after, float) - np.asarray(before, float))[steps]
+    supported = len(gains) > 1 and gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains))
+    return float(gains.mean()) if supported else 0.0

@@ -122,8 +122,8 @@ def test_training_and_filtering_lower_for_accelerators(untrained, method, monkey
     options = {"task": scanning.Task(16), "mesh": None, "on_cpu": False}
     traced = SimpleNamespace(
         training=training.trace(state, model, batches, jax.random.key_data(key), 1),
-        filtering=scanning.scan.trace(
-            key, model, Row(y[0, ..., 0], None, None, None), None, **options
+        filtering=jax.jit(partial(scanning.scan, **options)).trace(
+            key, model, Row(y[0, ..., 0], None, None, None), None
         ),
     )
     for platform in ("cuda", "tpu"):

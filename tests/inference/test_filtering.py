@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import chex
 import jax
@@ -126,16 +127,17 @@ def test_a_forecast_is_the_prior_after_a_gap(model, data):
     assert_allclose(ahead.cov[30], prior.cov[34], atol=1e-3)
 
 
-def test_unequal_lengths_share_one_compilation_and_change_nothing(untrained):
+def test_unequal_lengths_share_one_compilation_and_change_nothing(untrained, monkeypatch):
     model, rng = untrained(pdanse.sensors.cubic(2), 2, "paper"), np.random.default_rng(0)
     y, noise_var = rng.normal(size=(3, 90, 2)), rng.uniform(1, 2, (3, 90, 1))
     whole = pdanse.filter(KEY, model, y, noise_var=noise_var)
-    compiled = scanning.scan._cache_size()
+    traced = Mock(wraps=scanning._scan_group)
+    monkeypatch.setattr(scanning, "_scan_group", traced)
     for lengths in ([90, 7, 33], [1, 61, 18]):
         cut = [[row[:n] for row, n in zip(a, lengths, strict=True)] for a in (y, noise_var)]
         for row, part in enumerate(pdanse.filter(KEY, model, cut[0], noise_var=cut[1])):
             assert_allclose(part.mean, np.asarray(whole.mean)[row, : lengths[row]], atol=1e-4)
-    assert scanning.scan._cache_size() == compiled + 1
+    assert traced.call_count == 1
 
 
 def test_the_filter_composes_with_vmap_and_both_modes_of_differentiation(untrained):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import pdanse_jax as pdanse
 from tests.motion import exact
@@ -131,34 +132,45 @@ def test_a_state_of_many_components_is_smoothed_exactly(knowing):
     assert_same(pdanse.smooth(KEY, model, y), expected.first(8))
 
 
-@pytest.mark.parametrize(
-    ("function", "share", "time_constant", "mean_error", "least_variance"),
-    [
-        (pdanse.filter, 0.5, 0.5, 0.01, 0.99),
-        (pdanse.filter, 2, 2, 0.05, 0.95),
-        (pdanse.filter, 4, 20, 0.2, 0.7),
-        (pdanse.smooth, 0.5, 0.5, 0.08, 0.95),
-        (pdanse.smooth, 2, 2, 0.2, 0.88),
-        (pdanse.smooth, 4, 20, 0.35, 0.6),
-    ],
-)
-def test_slow_errors_come_near_to_carrying_them_in_the_state(
-    knowing, function, share, time_constant, mean_error, least_variance
-):
-    """The model leaves out how the channels' slow errors are correlated given the state.
-
-    That costs more as they grow and slow down. `mean_error` is in the exact deviations.
-    """
-    world = WORLD._replace(slow_var=share * STATED, time_constant=time_constant)
-    model, run = knowing(world, SENSOR, 3, recovery=False), recorded(0, world, 1000)
+def test_slow_errors_add_twice_the_covariance_that_they_give_a_white_filter(knowing):
+    world = WORLD._replace(slow_var=2 * STATED, time_constant=2.0)
+    model, run = knowing(world, SENSOR, 3, recovery=False), recorded(0, world)
     assert_allclose(model.noise.slow_var, world.slow_var, rtol=1e-5)
-    assert_allclose(model.noise.time_constant, time_constant, rtol=1e-5)
-    found = function(KEY, model, run.y, dt=run.dt, noise_var=run.noise_var)
-    filtered = run.kalman(world)
-    best = filtered.posterior
-    if function is pdanse.smooth:
-        best = exact.rauch_tung_striebel(world, filtered, run.dt)
-    best = best.first(2)
-    assert np.sqrt(np.mean(exact.distances(found, best)[0] ** 2)) < mean_error
-    assert least_variance < np.einsum("tii->ti", found.cov / best.cov).mean() < 1.05
-    assert abs(np.mean(filtered.log_likelihood - found.log_likelihood)) < 0.01
+    assert_allclose(model.noise.white_var, world.white * STATED, rtol=1e-5)
+    total, rows = world.white * STATED + world.slow_var, exact.sensing(WORLD, MATRIX)
+    white = exact.kalman(WORLD, MATRIX, run.y, run.dt, np.diag(total))
+
+    # The joint covariance of the slow errors, and of the error that they alone make.
+    joint, added = block_diag(np.zeros((4, 4)), np.diag(world.slow_var)), []
+    for t, cov in enumerate(white.posterior.cov):
+        move, noise = exact.transition(world, run.dt[t] if t else 0)
+        joint = move @ joint @ move.T + block_diag(np.zeros((4, 4)), noise[4:, 4:])
+        gain = cov @ rows.T / total * np.isfinite(run.y[t])
+        update = np.block([[np.eye(4) - gain @ rows, gain], [np.zeros((3, 4)), np.eye(3)]])
+        joint = update @ joint @ update.T
+        added.append(2 * joint[:4, :4])
+
+    smoothed = exact.rauch_tung_striebel(WORLD, white, run.dt)
+    for function, (mean, cov) in [(pdanse.filter, white.posterior), (pdanse.smooth, smoothed)]:
+        found = function(KEY, model, run.y, dt=run.dt, velocity=True)
+        assert_same(found, Moments(mean, cov + added))
+
+
+def test_inputs_steer_a_unicycle_along_its_heading(knowing):
+    world = World(*np.tile([[1e-3], [1e-6], [1], [0], [1], [1e-6]], 3), time_step=0.1)
+    sensor = pdanse.Sensor(lambda state: state, 3, 1.0, state_angles=(2,))
+    model = knowing(world, sensor, 3, inputs=2, recovery=False)
+    scaling, law = model.scaling, np.zeros(model.params["steering"].shape, np.float32)
+    speed, turn = np.c_[scaling.input_centre, np.diag(scaling.input_scale)]
+    law[0, 5], law[1, 4], law[2, 0] = speed, speed, turn  # times the cosine, the sine and 1
+    law[:3] *= (0.1 / scaling.state_scale / model.units.steering_speed)[:, None, None]
+    model = model.with_params(model.params | {"steering": law})
+
+    start = pdanse.Gaussian(np.zeros(3), np.array([1e-8, 1e-8, 0.01]))
+    y, inputs = np.full((31, 3), np.nan), np.tile([2.0, 0.5], (31, 1))
+    found = pdanse.filter(KEY, model, y, inputs=inputs, initial=start, velocity=True)
+    east, north = 4 * np.sin(1.5), 4 - 4 * np.cos(1.5)  # after 3 s on a circle of radius 4
+    assert_allclose(found.mean[-1, :3], [east, north, 1.5], atol=2e-3)
+    assert_allclose(found.mean[-1, 3:], [2 * np.cos(1.5), 2 * np.sin(1.5), 0.5], atol=2e-3)
+    swing = np.array([-north, east, 1])  # how the end moves with the first heading
+    assert_allclose(found.cov[-1, :3, :3], 0.01 * np.outer(swing, swing), atol=2e-4)

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter1d
 
 import pdanse_jax as pdanse
 from pdanse_jax._training import checkpoints
@@ -107,10 +108,32 @@ def test_only_the_named_parts_are_learned_and_a_few_labels_make_the_intervals_ho
     assert squared_error(estimate, states) < 1.1 * squared_error(unaware, states)
 
 
-def pushed(seed):
-    """x' = 0.9 x + u / 2 + noise. Only a network can learn what the input does."""
+def driven(seed):
+    """A vehicle with a measured speed and rate of turn, whose heading is not in the state."""
     rng = np.random.default_rng(seed)
-    inputs, jitter, noise = rng.normal(size=(3, LENGTH, 1))
+    speed, turn = gaussian_filter1d(rng.normal(size=(2, LENGTH)), 8) * [[1], [3]] + [[0.5], [0]]
+    heading = np.cumsum(turn / 4 + 0.005 * rng.normal(size=LENGTH))
+    states = np.cumsum(speed[:, None] * np.c_[np.cos(heading), np.sin(heading)], 0)
+    return states, {"y": states + rng.normal(size=states.shape), "inputs": np.c_[speed, turn]}
+
+
+def test_the_kalman_stage_learns_to_use_odometry_and_to_ignore_useless_inputs():
+    sensor, (_, given) = pdanse.Sensor(lambda x: x, 2, 1.0), driven(0)
+    useless = given | {"inputs": driven(1)[1]["inputs"]}
+    steered, plain = (pdanse.fit(KEY, sensor, **g, method="kalman").model for g in (given, useless))
+    assert not plain.params["steering"].any()
+    states, given = driven(2)
+    better, worse = (pdanse.filter(KEY, model, **given) for model in (steered, plain))
+    assert pdanse.metrics.rmse(states, better.mean) < 0.75 * pdanse.metrics.rmse(states, worse.mean)
+    assert (pdanse.metrics.coverage(states, better) > 0.88).all()
+
+
+def pushed(seed):
+    """x' = 0.9 x + (u² - 1) / 2 + noise. Only a network can learn what the input does."""
+    rng = np.random.default_rng(seed)
+    given, jitter, noise = rng.normal(size=(3, LENGTH, 1))
+    given = np.clip(given, -2, 2)
+    inputs = given**2 - 1
     states, best, mean, variance = np.zeros((LENGTH, 1)), np.zeros((LENGTH, 1)), 0.0, 0.0
     for t in range(1, LENGTH):
         states[t] = 0.9 * states[t - 1] + inputs[t] / 2 + 0.2 * jitter[t]
@@ -118,7 +141,7 @@ def pushed(seed):
         gain = variance / (variance + 0.25)
         best[t] = mean = mean + gain * (states[t] + noise[t] / 2 - mean)
         variance *= 1 - gain
-    return states, best, {"y": states + noise / 2, "inputs": inputs}
+    return states, best, {"y": states + noise / 2, "inputs": given}
 
 
 DIRECT = pdanse.Sensor(lambda x: x, 1, 0.25)

@@ -1,0 +1,40 @@
+"""A first guess at how the inputs move the state, by regression on the rough track."""
+
+import numpy as np
+
+from .._core.model import Model
+from .windows import Recordings
+
+_SPAN = 10  # steps, over which the motion stands out from the track's noise
+_MOST_STEPS = 20_000
+_LEAST_EXPLAINED = 0.5
+
+
+def steering(model: Model, data: Recordings) -> np.ndarray:
+    """Parameters for `steering.rates`, for the components whose rate the inputs mostly explain.
+
+    From zero, a descent would share that motion out between the inputs and the velocity.
+    """
+    assert data.track is not None and data.rows.inputs is not None
+    size, scaling, angles = model.sensor.state_dim, model.scaling, list(model.sensor.state_angles)
+    track, inputs = data.track[:_MOST_STEPS, :size], data.rows.inputs[:_MOST_STEPS]
+    moves, ones = np.diff(track, axis=0).astype(float), np.ones((len(track) - 1, 1))
+    moves[:, angles] = (moves[:, angles] + np.pi) % (2 * np.pi) - np.pi
+    moves[np.isin(np.arange(1, len(track)), np.cumsum(data.lengths))] = np.nan
+    headings = (track[:-1] + moves / 2)[:, angles]
+    place = np.hstack([ones, np.sin(headings), np.cos(headings)])
+    inputs = np.hstack([ones, (inputs[1:] - scaling.input_centre) / scaling.input_scale])
+    dt = ones if data.rows.dt is None else data.rows.dt[1:_MOST_STEPS, None] / model.units.time_step
+    features = (place[:, :, None] * (inputs * dt)[:, None]).reshape(len(moves), -1)
+
+    table = np.hstack([moves / scaling.state_scale / model.units.steering_speed, features])
+    table = table[: len(table) // _SPAN * _SPAN].reshape(-1, _SPAN, table.shape[1]).mean(1)
+    rates, features = np.split(table[np.isfinite(table).all(1)], [size], axis=1)
+    law = np.zeros_like(model.params["steering"])
+    if len(rates) > 3 * features.shape[1]:
+        gram = features.T @ features + 0.1 * np.eye(features.shape[1])
+        weights = np.linalg.solve(gram, features.T @ rates)
+        explained = (rates - features @ weights).var(0) < (1 - _LEAST_EXPLAINED) * rates.var(0)
+        without_velocity = np.r_[0, 1 + size : law.shape[1]]
+        law[:size, without_velocity] = (weights * explained).T.reshape(size, place.shape[1], -1)
+    return law

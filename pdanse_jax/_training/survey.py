@@ -1,0 +1,148 @@
+"""Before the first stage: a rough track, and the units and kinds of noise that it shows."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._core.gaussian import Estimate
+from .._core.measurement import wrap
+from .._core.model import Model, Units
+from .._motion import recursion
+from . import residuals, tracks
+from .windows import Recordings
+
+NOISE_PARTS = ("white", "slow", "offset")
+_MANY_RECORDINGS = 16  # enough to learn how recordings start
+_ROUGH_VALUES = 80_000
+
+
+def prepare(
+    key: Array, model: Model, data: Recordings, parts: Collection[str] | None
+) -> tuple[Model, Recordings]:
+    """A model to start from, and the data with a rough track at which windows can begin.
+
+    `parts` of the noise are learned; with None, those that the data shows and can identify.
+    """
+    if "slow" in (parts or ()) and data.rows.y.shape[1] <= model.sensor.state_dim:
+        raise ValueError("to tell slow errors from the state, it takes more channels than states")
+    model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
+    model = model.with_params(recursion.initial_params(key, model))
+    whole, data = data, _enough_to_track(model, data)
+    estimate = tracks.filter_steps(
+        key, without_particles(model), data, np.ones(len(data.rows.y), bool)
+    )
+    evidence = residuals.evidence(model, data, estimate.mean)
+    parts = ("white", *evidence.shown) if parts is None else parts
+    learned = tuple(part for part in NOISE_PARTS if part in parts)
+    if model.sensor.parameters:
+        learned += ("parameters",)
+        model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
+    model = replace(model, design=model.design._replace(learned=learned))
+
+    mean, variance = np.asarray(estimate.mean), np.einsum("tii->ti", estimate.cov)
+    resolution = np.median(variance, 0) / model.scaling.state_scale**2
+    model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
+    speed = _rough_speed(model, data, mean)
+    model = model.with_units(velocity_scale=speed, steering_speed=speed)
+    if data.states is not None:
+        mean = np.where(np.isfinite(data.states), data.states, mean)
+    track = np.hstack([mean, variance])
+    if len(data.lengths) >= _MANY_RECORDINGS:
+        track[np.cumsum(data.lengths) - data.lengths] = np.nan
+    params = recursion.initial_params(key, model)
+    noise = jnp.log(model.units.velocity_scale / 4)
+    params["motion"] |= {"state": noise, "velocity": noise}
+    if {"white", "slow"} <= set(parts):
+        params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, noise.dtype))
+        if not model.sensor.parameters:  # the residuals hold their error too, which fitting removes
+            model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
+    track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
+    return model.with_params(params), whole._replace(track=track)
+
+
+def _enough_to_track(model: Model, data: Recordings) -> Recordings:
+    """Where every window is a whole recording, none needs a track, and a sample gives the units."""
+    if len(data.lengths) < _MANY_RECORDINGS or data.lengths.max() > model.method.window:
+        return data
+    ends = np.cumsum(data.lengths)
+    count = max(int((ends <= _ROUGH_VALUES / model.sensor.state_dim).sum()), _MANY_RECORDINGS)
+    rows, states = jax.tree.map(lambda part: part[: ends[count - 1]], (data.rows, data.states))
+    return Recordings(rows, states, data.lengths[:count])
+
+
+def without_particles(model: Model) -> Model:
+    """The Kalman update alone is near enough to fit a few parameters, and faster."""
+    return replace(
+        model, design=model.design._replace(method=replace(model.method, update="linear"))
+    )
+
+
+def _first_units(model: Model, data: Recordings) -> Units:
+    rows, size = data.rows, model.sensor.state_dim
+    time_step = 1.0
+    if rows.dt is not None:
+        later = np.delete(rows.dt, np.cumsum(data.lengths) - data.lengths)
+        if not (later > 0).any():
+            raise ValueError("dt is zero at every step, so there is no motion to learn")
+        time_step = np.median(later[later > 0])
+    units = Units(
+        time_step=np.asarray(time_step),
+        noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
+        least_var=np.zeros(rows.y.shape[1]),
+        slow_share=np.zeros(rows.y.shape[1]),
+        slow_time=0.0,
+        parameter_step=np.zeros(0),
+        steering_speed=np.full(size, 0.1),
+        velocity_scale=np.full(size, 0.1),
+        drift_scale=np.ones(2 * size),
+        resolution=np.full(size, 0.01),
+        reach=np.ones(2 * size + len(model.scaling.input_scale) + 1),
+        num_steps=np.isfinite(rows.y).any(1).sum(),
+        error_factor=np.ones(size),
+        error_floor=np.zeros(size),
+        network_gain=np.zeros(()),
+    )
+    return jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), units)
+
+
+def with_reach(model: Model, data: Recordings) -> Model:
+    """Note how far the training data went, since the network knows nothing beyond."""
+    rows, scaling, size = data.rows, model.scaling, model.sensor.state_dim
+    assert data.track is not None
+    place = (data.track[:, :size] - scaling.state_centre) / scaling.state_scale
+    reach = [np.nanquantile(np.abs(place), 0.999, 0), np.zeros(size)]
+    if rows.inputs is not None:
+        reach.append(np.abs(rows.inputs - scaling.input_centre).max(0) / scaling.input_scale)
+    reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (3, 6, 4), strict=False)]
+    longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
+    return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
+
+
+def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:
+    """Per usual step, in standard units. It is taken over a few steps, to see past the noise."""
+    lag = int(min(5, data.lengths.max() - 1))
+    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    if lag == 0:
+        raise ValueError("every sequence has a single step, so there is no motion to learn")
+    moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
+    moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
+    return np.clip(np.quantile(moves, 0.75, 0) / lag / model.scaling.state_scale, 1e-6, 1)
+
+
+def _parameter_steps(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:
+    values, unravel = ravel_pytree(jax.tree.map(jnp.asarray, model.sensor.parameters))
+    index = np.linspace(0, len(data.rows.y) - 1, 256).astype(int)
+    context = None if data.rows.context is None else data.rows.context[index]
+
+    def measure(values: Array) -> Array:
+        sensor = replace(model.sensor, parameters=unravel(values))
+        return jax.vmap(sensor.measure)(estimate.mean[index], context) / model.units.noise_std[None]
+
+    slopes = np.nan_to_num(np.asarray(jax.jit(jax.jacfwd(measure))(values)), posinf=0, neginf=0)
+    effect = np.sqrt(np.mean(slopes**2, 0)).max(0)
+    return np.where(effect > 0, 1 / np.maximum(effect, 1e-30), 0)
