@@ -25,7 +25,7 @@ class Recording(NamedTuple):
 class Trained(NamedTuple):
     """A model that is trained once and then kept."""
 
-    method: str
+    method: str  # or "motion", for the default with a motion model
     steps: int
     data: Recording
 
@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     test: Recording
     paper: Trained
     default: Trained
+    motion: Trained
     camera: Trained
     batch_size: int
     timed_steps: int  # `fit` validates once in so many steps of a short run
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
     bootstrap: Recording
     scaling_base: Recording
     long_recording: Recording
+    trolley_steps: int
     csv_rows: int
     grid: tuple[int, int]  # the smaller grid's sites, and the steps
     scratch: Path = Path()
@@ -60,6 +62,7 @@ FULL = Plan(
     # Only the default method's time depends on its weights: it works harder when it is lost.
     paper=Trained("paper", 64, _TRAIN),
     default=Trained("default", 400, _TRAIN),
+    motion=Trained("motion", 400, _TRAIN),
     camera=Trained("default", 200, Recording(100, 200, seed=0, sensor="camera")),
     batch_size=128,
     timed_steps=32,
@@ -69,6 +72,7 @@ FULL = Plan(
     bootstrap=Recording(8, 1000, seed=2, smnr_db=10),
     scaling_base=Recording(32, 500, seed=3),
     long_recording=Recording(1, 1_000_000, seed=4),
+    trolley_steps=20_000,
     csv_rows=1_000_000,
     grid=(100, 200),
 )
@@ -80,6 +84,7 @@ QUICK = Plan(
     test=_TINY,
     paper=Trained("paper", 33, _TINY),
     default=Trained("default", 33, _TINY),
+    motion=Trained("motion", 33, _TINY),
     camera=Trained("default", 1, _TINY._replace(sensor="camera")),
     batch_size=16,
     timed_steps=32,
@@ -88,6 +93,7 @@ QUICK = Plan(
     bootstrap=_TINY,
     scaling_base=_TINY,
     long_recording=Recording(1, 1000, seed=4),
+    trolley_steps=400,
     csv_rows=5000,
     grid=(10, 40),
 )

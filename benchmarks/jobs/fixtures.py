@@ -32,6 +32,10 @@ def load_model(scratch: Path, model: Trained, noise_var: float | None = None) ->
     return pdanse.load(model.path(scratch), sensor=_sensor(model.data, noise_var))
 
 
+def named_method(name: str) -> str | pdanse.Method:
+    return pdanse.Method(motion=True) if name == "motion" else name
+
+
 def _sensor(recording: Recording, noise_var: float | None = None) -> pdanse.Sensor:
     return getattr(pdanse.sensors, recording.sensor)(noise_var=noise_var)
 
@@ -60,7 +64,7 @@ def _train(scratch: Path, model: Trained) -> None:
         _sensor(model.data),
         data.y,
         noise_var=data.noise_var,
-        method=model.method,
+        method=named_method(model.method),
         steps=model.steps,
         progress=False,
     )

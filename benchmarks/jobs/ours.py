@@ -14,7 +14,7 @@ from pdanse_jax._inference.carry import Carry
 from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording, Trained
 from .compile_clock import clocked, compile_seconds
-from .fixtures import load_model
+from .fixtures import load_model, named_method
 from .simulated_data import Data, read
 from .timing import latencies
 
@@ -96,7 +96,7 @@ def cold_start(plan: Plan, method: str) -> Turn:
     def turn() -> Sample:
         pdanse.configure()
         train, test = (read(part.path(plan.scratch)) for part in (plan.train, plan.test))
-        model = _fit(train, method=method, steps=plan.cold_start_steps).model
+        model = _fit(train, method=named_method(method), steps=plan.cold_start_steps).model
         estimate = pdanse.filter(jax.random.key(1), model, test.y, noise_var=test.noise_var)
         nmse = float(test.nmse_db(estimate.mean).mean())
         return {"nmse_db": nmse, "compile_seconds": compile_seconds()}

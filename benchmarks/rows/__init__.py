@@ -9,12 +9,15 @@ from . import (
     cold_start,
     command_line,
     filtering,
+    fit_scaling,
     grid,
     memory,
     online,
     reading,
+    recorded,
     scaling,
     training,
+    trolley,
 )
 
 ROWS: dict[str, Callable[[Plan], Outcome]] = {
@@ -22,8 +25,11 @@ ROWS: dict[str, Callable[[Plan], Outcome]] = {
     "filtering": filtering.measure,
     "online": online.measure,
     "cold-start": cold_start.measure,
+    "recordings": recorded.measure,
+    "trolley": trolley.measure,
     "particle-filter": bootstrap.measure,
     "scaling": scaling.measure,
+    "fit-scaling": fit_scaling.measure,
     "grid": grid.measure,
     "memory": memory.measure,
     "command-line": command_line.measure,

@@ -9,12 +9,22 @@ from .preparation import prepare
 
 def measure(plan: Plan) -> Outcome:
     prepare(plan, plan.train, plan.test)
-    job = Job("ours.cold_start", (plan, "default"))
-    ours, released = run_once(job), run_once(job._replace(package=release.unpack(plan.scratch)))
+    jobs = {name: Job("ours.cold_start", (plan, name)) for name in ("default", "motion")}
+    jobs["release"] = jobs["default"]._replace(package=release.unpack(plan.scratch))
+    found = {name: run_once(job) for name, job in jobs.items()}
+    title = f"Cold start, `steps={plan.cold_start_steps}`, against {release.COMMIT}"
+    lines = [
+        _line(title, found["default"], found["release"]),
+        _line("… with a motion model", found["motion"], found["release"]),
+    ]
+    return Outcome(lines, found)
+
+
+def _line(work: str, ours: Sample, released: Sample) -> Line:
     speed_up = released["process_seconds"] / ours["process_seconds"]
     faster, accurate = Target(2, "×", True), Target(PAPER_NMSE_DB, " dB")
-    line = Line(
-        f"Cold start, `steps={plan.cold_start_steps}`, against {release.COMMIT}",
+    return Line(
+        work,
         _described(ours),
         _described(released),
         f"{speed_up:.2f}×",
@@ -22,7 +32,6 @@ def measure(plan: Plan) -> Outcome:
         faster.is_met(speed_up) and accurate.is_met(ours["nmse_db"]),
         compiling(ours),
     )
-    return Outcome([line], {"default": ours, "release": released})
 
 
 def _described(sample: Sample) -> str:

@@ -7,13 +7,14 @@ from .preparation import check_pytorch, prepare
 
 
 def measure(plan: Plan) -> Outcome:
-    prepare(plan, plan.paper, plan.default, plan.test)
+    prepare(plan, plan.paper, plan.default, plan.motion, plan.test)
     agreement = check_pytorch(plan)
     jobs = {"pytorch": Job("pytorch.filtering", (plan,))}
     for model in (plan.paper, plan.default):
         for suffix, configured in (("", True), ("_unconfigured", False)):
             arguments = plan.scratch, model, plan.test, configured
             jobs[model.method + suffix] = Job("ours.filtering", arguments)
+    jobs["motion"] = Job("ours.filtering", (plan.scratch, plan.motion, plan.test, True))
     samples = interleave(jobs, plan.rounds)
 
     lines, peer = [], samples["pytorch"]
@@ -23,7 +24,8 @@ def measure(plan: Plan) -> Outcome:
             speed_up(work, samples[method], peer, at_least),
             speed_up("… without `configure()`", samples[f"{method}_unconfigured"], peer, None),
         ]
-    nmse = samples["default"].median("nmse_db")
-    tracking = Line("… NMSE of that model, which must track", f"{nmse:.2f} dB")
+    lines.append(speed_up("… with a motion model", samples["motion"], peer, 3))
+    nmse = max(samples[name].median("nmse_db") for name in ("default", "motion"))
+    tracking = Line("… NMSE of the worse of those two, which must track", f"{nmse:.2f} dB")
     lines.append(judged(tracking, nmse, Target(PAPER_NMSE_DB, " dB")))
     return Outcome(lines, {**samples, "agreement": agreement})

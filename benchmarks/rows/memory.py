@@ -7,7 +7,7 @@ from .preparation import prepare
 
 
 def measure(plan: Plan) -> Outcome:
-    cases = (plan.default, plan.long_recording), (plan.camera, plan.test._replace(sensor="camera"))
+    cases = (plan.motion, plan.long_recording), (plan.camera, plan.test._replace(sensor="camera"))
     prepare(plan, *(need for case in cases for need in case))
     lines, samples = [], {}
     for model, data in cases:

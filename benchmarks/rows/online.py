@@ -7,12 +7,13 @@ from .preparation import check_pytorch, prepare
 
 
 def measure(plan: Plan) -> Outcome:
-    prepare(plan, plan.paper, plan.default, plan.test)
+    prepare(plan, plan.paper, plan.default, plan.motion, plan.test)
     agreement = check_pytorch(plan)
     jobs = {
         "paper": Job("ours.online", (plan, plan.paper)),
         "pytorch": Job("pytorch.online", (plan,)),
         "default": Job("ours.online", (plan, plan.default)),
+        "motion": Job("ours.online", (plan, plan.motion)),
     }
     samples = interleave(jobs, plan.rounds)
     lines = []
@@ -22,4 +23,5 @@ def measure(plan: Plan) -> Outcome:
             speed_up(f'Online `step`, `"{method}"`, median, against PyTorch', *pair, at_least),
             speed_up("… 99th percentile", *pair, None, "p99_seconds")._replace(compiling=""),
         ]
+    lines.append(speed_up("… with a motion model", samples["motion"], samples["pytorch"], 3))
     return Outcome(lines, {**samples, "agreement": agreement})

@@ -16,9 +16,9 @@ def measure(plan: Plan) -> Outcome:
         "sequences": (base._replace(sequences=10 * base.sequences), _PARTICLES),
         "particles": (base, 10 * _PARTICLES),
     }
-    prepare(plan, plan.default, *(data for data, _ in sizes.values()))
+    prepare(plan, plan.motion, *(data for data, _ in sizes.values()))
     jobs = {
-        name: Job("ours.filtering", (plan.scratch, plan.default, data, True, particles))
+        name: Job("ours.filtering", (plan.scratch, plan.motion, data, True, particles))
         for name, (data, particles) in sizes.items()
     }
     samples = interleave(jobs, plan.rounds)

@@ -31,6 +31,8 @@ _ONLY_STAGED = (
     "_training/blindness.py",
     "_training/residuals.py",
     "_training/stages.py",
+    "_training/survey.py",
+    "_training/dead_reckoning.py",
     "_training/calibration.py",
     "_training/tracks.py",
 )

@@ -23,7 +23,7 @@ SHOWN = (
 )
 SMOOTHED = (
     Cell("lorenz63", "default", "linear", 10, variant="short"),
-    Cell("lorenz63", "default", "cubic", 10),
+    Cell("lorenz63", "default", "cubic", 10, changes=(("motion", True),)),
 )
 _STATE_DIMS = {"lorenz63": 3, "lorenz96": 20}
 _CONVERGED_DB = 0.2

@@ -17,7 +17,8 @@ _OPTIONS: dict[str, str | bool] = {
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def jit_small_matrices(

@@ -60,7 +60,7 @@ class Design(NamedTuple):
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
-    learned: tuple[str, ...] = ()  # of "white", "slow", "offset" and "parameters"
+    learned: tuple[str, ...] = ()  # of "white", "white_each", "slow", "offset" and "parameters"
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     layout: Layout | None = None  # on a grid

@@ -1,8 +1,8 @@
 """Read whatever holds a user's numbers as an array, with NaN for each way of saying "missing"."""
 
 import sys
-from collections.abc import Sequence
 from collections import UserList, deque
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Protocol, TypeAlias
@@ -59,7 +59,11 @@ def _unmasked(values: object) -> object:
             return values.data
         data = values.data if values.dtype.kind in "biuf" else values.data.astype(object)
         return np.where(values.mask, np.nan, data)
-    if isinstance(values, list | tuple | UserList | deque) and not set(map(type, values)) <= {float, int}:
+    listed = list | tuple | UserList | deque
+    if isinstance(values, listed) and not set(map(type, values)) <= {
+        float,
+        int,
+    }:
         return [_unmasked(entry) for entry in values]
     return values
 

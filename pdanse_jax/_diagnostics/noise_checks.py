@@ -73,6 +73,8 @@ def _quieter(found: Innovations, limit: float) -> np.ndarray:
     rough, rough_margin = channel_means(found.scores(_differences(found, white)[1]) ** 2)
     # Neighbouring differences share their measurements, which nearly doubles the sampling error.
     sure = np.fmin(predicted + margin, rough + 2 * rough_margin) < limit
+    # Where most of the noise is slow, less white noise changes nothing for the filter.
+    sure &= found.noise.slow_var <= mean(white, axis=0)
     return np.where(sure, np.fmin(predicted, rough), np.nan)
 
 

@@ -52,7 +52,9 @@ def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Arr
         waiting, fixes = state
         chosen = jnp.arange(len(waiting)) == (index := jnp.argmin(~waiting))
         sensor = reading.likelihood.sensor
-        data = reading.likelihood._replace(sensor=None), reading.noise, mean, cov  # type: ignore[arg-type]
+        # The prior comes from the loop's state. XLA would otherwise lift a lone sequence's search
+        # out of the loop, and run it at every step.
+        data = reading.likelihood._replace(sensor=None), reading.noise, *fixes[:2]  # type: ignore[arg-type]
         likelihood, noise, *prior = jax.tree.map(
             lambda part: jax.lax.dynamic_slice_in_dim(part, index, 1, -1), data
         )

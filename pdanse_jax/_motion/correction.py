@@ -24,7 +24,7 @@ class Correction(NamedTuple):
     slope: Array  # (d, d, B): its change along each column of the belief's factor
     log_noise: Array  # (d, B): on the deviations of the process noise
     mixing: Array | None
-    trust: Array  # (B,): 1 within the network's experience
+    trust: Array  # (B,): 1 where a learned push acts in full
 
 
 def corrector(model: Model) -> Corrector:
@@ -47,14 +47,19 @@ def initial_params(key: Array, model: Model, memory: Memory) -> Any:
     return corrector(model).init(key, memory.hidden, *arguments)["params"]
 
 
-def correct(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction | None:
+def correct(
+    model: Model, memory: Memory, inputs: Array | None, dt: Array, ahead: Array
+) -> Correction | None:
+    """For a step of `dt`, at the time `ahead` into it."""
     learned = _by_network(model, memory, inputs, dt) if model.design.network else None
     if inputs is None:
         return learned
-    drift, slope = steering.rates(model, memory.belief, inputs, dt)
+    drift, slope = steering.rates(model, memory.belief, inputs, ahead)
+    trust = jnp.full_like(dt, model.params["steering"][model.sensor.state_dim :].any())
     if learned is None:
-        return Correction((), drift, slope, jnp.zeros_like(drift), None, jnp.zeros_like(dt))
-    return learned._replace(drift=learned.drift + drift, slope=learned.slope + slope)
+        return Correction((), drift, slope, jnp.zeros_like(drift), None, trust)
+    trust = jnp.maximum(learned.trust, trust)
+    return learned._replace(drift=learned.drift + drift, slope=learned.slope + slope, trust=trust)
 
 
 def _by_network(model: Model, memory: Memory, inputs: Array | None, dt: Array) -> Correction:

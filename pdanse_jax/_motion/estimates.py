@@ -112,7 +112,8 @@ def _reported(model: Model, memory: Memory, rates: Row | None) -> tuple[Array, A
     if rates is None:
         return state
     rate, loading, unit = mean[size:], factor[size:], scale / model.units.time_step
-    if (corrected := correction.correct(model, memory, rates.inputs, rates.dt)) is not None:
+    corrected = correction.correct(model, memory, rates.inputs, rates.dt, jnp.zeros_like(rates.dt))
+    if corrected is not None:
         rate, loading = rate + corrected.drift[:size], loading + corrected.slope[:size]
     return jnp.concatenate([state[0], rate * unit]), jnp.concatenate(
         [state[1], loading * unit[:, None]]

@@ -21,7 +21,7 @@ def trainable(model: Model) -> Model:
     """
     params: Params = model.params | {"noise": noise.only_learned(model, model.params["noise"])}
     if model.design.network:
-        held = {name: params[name] for name in ("motion", "steering") if name in params}
+        held: Params = {name: params[name] for name in ("motion", "steering") if name in params}
         params |= jax.lax.stop_gradient(held)
     return model.with_params(params)
 

@@ -59,13 +59,7 @@ def folded(model: Model) -> Model:
 def only_learned(model: Model, params: dict[str, Array]) -> dict[str, Array]:
     """`params`, with no gradient for the parts that are held."""
     learned = model.design.learned
-    # A full covariance mixes the channels, and slow errors mislead the likelihood about them.
-    shared = model.sensor.noise_cov is not None or "slow" in learned
-
-    def is_free(name: str) -> bool:
-        return name.removesuffix("_each") in learned and not (shared and name == "white_each")
-
-    return {k: v if is_free(k) else jax.lax.stop_gradient(v) for k, v in params.items()}
+    return {k: v if k in learned else jax.lax.stop_gradient(v) for k, v in params.items()}
 
 
 def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:

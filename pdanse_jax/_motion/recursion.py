@@ -240,7 +240,7 @@ def predict(
 ) -> tuple[tuple[Array, ...], Prediction]:
     """The network's new state and the prior, for a `usable` row."""
     stated = jnp.where(memory.started > 0, row.dt, 1)
-    corrected = correction.correct(model, memory, row.inputs, stated)
+    corrected = correction.correct(model, memory, row.inputs, stated, stated / 2)
     extra = adaptation.livelier(memory.lag, model.units.resolution) if adapt else None
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction

@@ -15,7 +15,7 @@ from .belief import SlowErrors
 from .update import Outcome
 
 # An error that the channels share looks like the state. It is taken to be as large as their own.
-_MARGIN = 2.0
+MARGIN = 2.0
 
 
 def blank(model: Model, batch_size: int) -> SlowErrors | None:
@@ -30,7 +30,7 @@ def follow(model: Model, slow: SlowErrors, outcome: Outcome, dt: Array) -> SlowE
     """After one more update, `dt` usual steps later."""
     units, dof = model.units, model.sensor.dof
     kept = jnp.exp(-dt * units.time_step / units.slow_time)
-    size = jnp.sqrt(_MARGIN * units.slow_share) / (1 if dof is None else student_scale(dof))
+    size = jnp.sqrt(MARGIN * units.slow_share) / (1 if dof is None else student_scale(dof))
     taken = outcome.gain * size[None, :, None]
     carried = linalg.transpose(outcome.backward.gain)
     earlier = linalg.matmul(carried, slow.cross) * kept[None, None]

@@ -22,11 +22,11 @@ def initial_params(model: Model) -> Array:
     return jnp.zeros((2 * size, 1 + size + 2 * angles, 1 + len(model.scaling.input_scale)), float)
 
 
-def rates(model: Model, belief: Belief, inputs: Array, dt: Array) -> tuple[Array, Array]:
-    """What z's rate gains in the middle of the step (d, B), and its change along each column of
-    the belief's factor (d, d, B). Both are in standard units.
+def rates(model: Model, belief: Belief, inputs: Array, ahead: Array) -> tuple[Array, Array]:
+    """What z's rate gains at the time `ahead` (d, B), and its change along each column of the
+    belief's factor (d, d, B). Both are in standard units.
     """
-    scaling, size, one = model.scaling, model.sensor.state_dim, jnp.ones_like(dt[None])
+    scaling, size, one = model.scaling, model.sensor.state_dim, jnp.ones_like(ahead[None])
     index, speed = np.array(model.sensor.state_angles, int), model.units.steering_speed[:, None]
     inputs = (inputs - scaling.input_centre[:, None]) / scaling.input_scale[:, None]
     inputs = jnp.concatenate([one, jnp.clip(inputs, -_LIMIT, _LIMIT)])
@@ -40,11 +40,11 @@ def rates(model: Model, belief: Belief, inputs: Array, dt: Array) -> tuple[Array
         features = [one, velocity, jnp.sin(angles), jnp.cos(angles)]
         return linalg.matvec(law, jnp.concatenate(features))
 
-    def midway(angles: Array, velocity: Array) -> Array:
+    def later(angles: Array, velocity: Array) -> Array:
         drift, push = jnp.split(rate(angles, velocity), 2)
-        half = dt[None] / 2
-        return rate(angles + half * turning * (velocity + drift)[index], velocity + half * push)
+        turn = turning * (velocity + drift)[index]
+        return rate(angles + ahead[None] * turn, velocity + ahead[None] * push)
 
     mean, factor = belief
-    change, tangent = jax.linearize(midway, mean[index], mean[size:])
+    change, tangent = jax.linearize(later, mean[index], mean[size:])
     return change, jax.vmap(tangent, 1, 1)(factor[index] * turning[:, None], factor[size:])

@@ -7,11 +7,16 @@ import jax
 import numpy as np
 
 from .._core.linalg import UNROLL_LIMIT
+from .._core.measurement import wrap
 from .._core.model import Model
 from .windows import Recordings
 
-_LOST_VARIANCE = 4.0  # of the state's usual variance
-_LOST_SHARE = 0.04  # of the steps
+# Of the state's usual variance: a posterior that says nothing, and one that is merely wide.
+_LOST_VARIANCE, _WIDE_VARIANCE = 4.0, 0.1
+_CURVED = 0.3  # deviations of the noise
+_OFTEN = 0.04  # of the steps
+_AMPLE_STEPS = 50_000  # with fewer, a motion model's head start is worth more than its faults
+_SAMPLED = 2000
 
 
 def is_often_blind(model: Model, data: Recordings) -> bool:
@@ -21,9 +26,28 @@ def is_often_blind(model: Model, data: Recordings) -> bool:
     if size > UNROLL_LIMIT:  # a network alone would drop the correlations
         return False
     spread = (data.track[:, size:] / scaling.state_scale**2).max(1)
-    lost = (spread > _LOST_VARIANCE) & np.isfinite(data.rows.y).all(1)
+    spread = np.where(np.isfinite(data.rows.y).all(1), spread, 0 * spread)
+    tracked = np.isfinite(spread).sum()
+    blind = float((spread > _LOST_VARIANCE).sum())
+    (wide,) = np.nonzero((spread > _WIDE_VARIANCE) & (spread <= _LOST_VARIANCE))
+    if len(wide) and model.units.num_steps >= _AMPLE_STEPS:
+        sample = wide[np.linspace(0, len(wide) - 1, _SAMPLED).astype(int)]
+        blind += len(wide) * np.mean(_curvature(model, data, sample) > _CURVED)
     faint = (scaling.state_obscurity > 0.5) & _bends(model)
-    return bool(faint.any() or lost.sum() > _LOST_SHARE * np.isfinite(spread).sum())
+    return bool(faint.any() or blind > _OFTEN * tracked)
+
+
+def _curvature(model: Model, data: Recordings, steps: np.ndarray) -> np.ndarray:
+    """How far h departs from a line within a deviation of the track, in deviations of the noise."""
+    assert data.track is not None
+    rows, track = jax.tree.map(lambda part: part[steps], (data.rows, data.track))
+    mean, variance = np.split(track, 2, axis=1)
+    moves = np.sqrt(variance) * np.eye(mean.shape[1], dtype=mean.dtype)[:, None]
+    points = mean + np.concatenate([0 * moves[:1], moves, -moves])
+    measure = jax.vmap(jax.vmap(model.sensor.measure), (0, None))
+    found = np.asarray(jax.jit(measure)(points, rows.context))
+    up, down = np.split(np.asarray(wrap(found[1:] - found[0], model.sensor.angles)), 2)
+    return np.sqrt(np.sum((up + down) ** 2 / 4 / rows.noise_var, (0, 2)))
 
 
 def _bends(model: Model) -> np.ndarray:

@@ -109,7 +109,8 @@ def _descend(
     # A velocity that died within a step could not be revived, by the network or in use.
     highest = np.where(named("damping"), 0, np.inf)
     values, previous = _flat(model), np.zeros_like(pace)
-    best, least_judged, losses = None, np.inf, []
+    best, least_judged = None, np.inf
+    losses: list[float] = []
     # Many channels make the loss large, and its changes with it.
     redundancy = max(np.isfinite(batch.rows.y).sum(1).mean() / model.sensor.state_dim, 1)
     for iteration in range(_ITERATIONS if judge is None else _STEERED_ITERATIONS):

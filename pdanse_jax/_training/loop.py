@@ -76,7 +76,7 @@ def train(
     if checkpoint and identity and os.path.exists(checkpoint):
         run, model = checkpoints.resume(checkpoint, run, model, identity)
     dispatch = steps.make_dispatch(
-        optimizer, mesh, jit_small_matrices if method.motion else jax.jit
+        optimizer, mesh, jit_small_matrices if method.feedback and not model.grid else jax.jit
     )
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh

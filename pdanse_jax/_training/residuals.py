@@ -7,10 +7,12 @@ white noise with no positive correlation, so what it does leave is a lower bound
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.compiling import jit_small_matrices
+from .._core.gaussian import Estimate
 from .._core.measurement import Sensor, wrap
 from .._core.model import Model
 from .._core.reals import AnyArray
@@ -18,7 +20,8 @@ from .._core.row import Row
 from .._motion import noise
 from .windows import Recordings
 
-_MOST_VALUES = 2**21
+_MOST_VALUES, _SAMPLED_STEPS = 2**21, 2001
+_LEAST_UNABSORBED = 0.3
 # Of the signs' power, from an offset of half a deviation. Less is left to the slow errors.
 _OFFSET_SHARE = 0.13
 _CORRELATION = 0.07  # of the signs
@@ -39,13 +42,13 @@ class Evidence(NamedTuple):
     least_var: float  # of the typical channel's slow error
 
 
-def evidence(model: Model, data: Recordings, track: AnyArray) -> Evidence:
+def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     sensor, channels = model.sensor, data.rows.y.shape[1]
     if channels <= sensor.state_dim or sensor.noise_cov is not None:
         return Evidence([], np.ones(channels), 0.0)
     steps = _MOST_VALUES // channels
     rows = jax.tree.map(lambda part: part[:steps], data.rows)
-    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track[:steps]), float)
+    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track.mean[:steps]), float)
     residuals = residuals / np.sqrt(rows.noise_var)
     series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
     counts = np.array([len(one) for one in series])
@@ -59,12 +62,23 @@ def evidence(model: Model, data: Recordings, track: AnyArray) -> Evidence:
     agreement = sum(np.sign(one[1:] * one[:-1]).sum() for one in series)
     if agreement > counts.sum() * max(_CORRELATION, chance):
         shown.append("slow")
-    # The track itself takes up m of each step's channels.
-    seen = counts.sum() / max(np.isfinite(residuals).any(1).sum(), 1)
-    unabsorbed = max(1 - sensor.state_dim / max(seen, 1), 0.5)
+    if "slow" in shown:
+        left = np.sqrt(_unabsorbed(sensor, rows, track))
+        series = [one / share for one, share in zip(series, left, strict=True)]
     relative = _relative_variances(series)
     lagged = np.array([one[1:] @ one[:-1] for one in series]) / relative
-    return Evidence(shown, relative, max(lagged.sum(), 0) / max(counts.sum(), 1) / unabsorbed)
+    return Evidence(shown, relative, max(lagged.sum(), 0) / max(counts.sum(), 1))
+
+
+def _unabsorbed(sensor: Sensor, rows: Row, track: Estimate) -> np.ndarray:
+    """The share (n,) of each channel's error variance that the track does not follow."""
+    index = np.linspace(0, len(rows.y) - 1, min(len(rows.y), _SAMPLED_STEPS)).astype(int)
+    rows, mean, cov = jax.tree.map(lambda part: np.asarray(part)[index], (rows, *track[:2]))
+    slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(sensor.measure)))(mean, rows.context))
+    leverage = np.einsum("tni,tij,tnj->tn", slopes, cov, slopes) / rows.noise_var
+    known = np.isfinite(rows.y) & np.isfinite(leverage)
+    taken = np.where(known, np.minimum(leverage, 1), 0).sum(0) / np.maximum(known.sum(0), 1)
+    return np.maximum(1 - taken, _LEAST_UNABSORBED)
 
 
 def _relative_variances(series: list[np.ndarray]) -> np.ndarray:
@@ -73,8 +87,8 @@ def _relative_variances(series: list[np.ndarray]) -> np.ndarray:
     logs = np.zeros(len(series))
     if known.any():
         halves = [np.array_split(one, 2) for one in series if len(one) > 2 * _FEW_PAIRS]
-        halves = np.log([[np.mean(half**2) + 1e-12 for half in both] for both in halves])
-        first, second = (halves - halves.mean(0)).T
+        sizes = np.log([[np.mean(half**2) + 1e-12 for half in both] for both in halves])
+        first, second = (sizes - sizes.mean(0)).T
         agreement = 2 * max(first @ second, 0) / (first @ first + second @ second + 1e-12)
         logs[known] = agreement * (first + second) / 2
     return np.exp(logs)
@@ -102,17 +116,17 @@ def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
     agreeing, pairs = lagged_sums(signs), lagged_sums(seen)
     # Channels that take turns have pairs at few lags.
     (lags,) = np.nonzero(pairs.sum(1) > pairs.sum(1).max(initial=0) / 4)
-    if len(lags) == 0:
-        return model
     pooled = correlation(agreeing.sum(1), pairs.sum(1))[lags]
+    if len(lags) == 0 or pooled[0] < _CORRELATION:
+        return model
     faded = np.argmax(np.append(pooled[:-1] < pooled[0] / np.e, True))
-    ratio = np.clip(pooled[faded] / max(pooled[0], 1e-9), 1e-3, 1 / np.e)
+    ratio = np.clip(pooled[faded] / pooled[0], 1e-3, 1 / np.e)
     time = max(lags[faded] - lags[0], 1) / -np.log(ratio)
 
     first = lags[0]
     typical = _FEW_PAIRS * agreeing[first].sum() / pairs[first].sum()
     share = correlation(agreeing[first] + typical, pairs[first] + _FEW_PAIRS)
-    share = np.maximum(share * np.exp((first + 1) / time), 1 - _most_white(model, rows))
+    share = np.maximum(share * np.exp(min((first + 1) / time, 1)), 1 - _most_white(model, rows))
     share = np.clip(share, 0, _MOST_SLOW)
     return model.with_units(slow_share=share, slow_time=time * model.units.time_step)
 
@@ -129,7 +143,7 @@ def _most_white(model: Model, rows: Row) -> np.ndarray:
 
 @jit_small_matrices
 def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: AnyArray) -> Array:
-    return wrap(y - jax.vmap(sensor.measure)(track, context), sensor.angles)
+    return wrap(y - jax.vmap(sensor.measure)(jnp.asarray(track), context), sensor.angles)
 
 
 def _without_outliers(values: np.ndarray) -> np.ndarray:

@@ -36,9 +36,13 @@ def prepare(
     estimate = tracks.filter_steps(
         key, without_particles(model), data, np.ones(len(data.rows.y), bool)
     )
-    evidence = residuals.evidence(model, data, estimate.mean)
+    evidence = residuals.evidence(model, data, estimate)
     parts = ("white", *evidence.shown) if parts is None else parts
     learned = tuple(part for part in NOISE_PARTS if part in parts)
+    # While h has parameters to learn, the residuals hold their error too.
+    by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
+    if "white" in parts and not by_residuals and model.sensor.noise_cov is None:
+        learned += ("white_each",)  # a full covariance mixes the channels, so they share a factor
     if model.sensor.parameters:
         learned += ("parameters",)
         model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
@@ -57,10 +61,9 @@ def prepare(
     params = recursion.initial_params(key, model)
     noise = jnp.log(model.units.velocity_scale / 4)
     params["motion"] |= {"state": noise, "velocity": noise}
-    if {"white", "slow"} <= set(parts):
+    if by_residuals:
         params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, noise.dtype))
-        if not model.sensor.parameters:  # the residuals hold their error too, which fitting removes
-            model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
+        model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)
 
@@ -95,7 +98,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
         noise_std=np.sqrt(np.median(rows.noise_var, 0)) * np.ones(rows.y.shape[1]),
         least_var=np.zeros(rows.y.shape[1]),
         slow_share=np.zeros(rows.y.shape[1]),
-        slow_time=0.0,
+        slow_time=np.zeros(()),
         parameter_step=np.zeros(0),
         steering_speed=np.full(size, 0.1),
         velocity_scale=np.full(size, 0.1),

@@ -1,5 +1,6 @@
 """Every ordinary way to hold numbers gives the result of a plain array, or names the cause."""
 
+from collections import deque
 from decimal import Decimal
 from functools import partial
 
@@ -31,6 +32,7 @@ FORMS = {
     "masked": lambda: MASKED,
     "masked big-endian integers": lambda: MASKED.astype(">i2"),
     "masked rows": lambda: list(MASKED),
+    "a queue of masked rows": lambda: deque(MASKED),
     "masked entries": lambda: [tuple(row) for row in MASKED],
     "None": lambda: [[1, 2.0], [None, Decimal(4)], [np.float32(5), None]],
     "objects": lambda: np.where(np.isnan(PLAIN), None, PLAIN),
