@@ -56,7 +56,7 @@ def filter(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
 
 def smooth(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
     """None for the methods that have no smoother."""
-    if not model.method.motion:
+    if not (model.method.motion or model.design.smoother):
         return None
     return pdanse.smooth(keys(cell)[1], model, y, **_accepted(cell, given))
 

@@ -35,6 +35,8 @@ _ONLY_STAGED = (
     "_training/dead_reckoning.py",
     "_training/calibration.py",
     "_training/tracks.py",
+    "_training/smoother.py",
+    "_recurrent/smoothing.py",
 )
 _ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
 _SCORING = ("metrics.py", "_core/measurement.py")

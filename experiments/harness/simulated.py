@@ -23,7 +23,7 @@ SHOWN = (
 )
 SMOOTHED = (
     Cell("lorenz63", "default", "linear", 10, variant="short"),
-    Cell("lorenz63", "default", "cubic", 10, changes=(("motion", True),)),
+    Cell("lorenz63", "default", "cubic", 10, variant="smoothed"),
 )
 _STATE_DIMS = {"lorenz63": 3, "lorenz96": 20}
 _CONVERGED_DB = 0.2
@@ -122,7 +122,8 @@ def _train(cell: Cell, sensor: pdanse.Sensor) -> tuple[pdanse.Model, Scores]:
     states[labelled:] = np.nan
     grid = pdanse.Grid((sensor.state_dim,), periodic=True) if cell.filter == "grid" else None
     labels = states if labelled else None
-    return learned.train(cell, sensor, y, labels, noise_var=noise_var, grid=grid)
+    smoother = cell.variant == "smoothed"
+    return learned.train(cell, sensor, y, labels, noise_var=noise_var, grid=grid, smoother=smoother)
 
 
 def _converged_particle_filter(

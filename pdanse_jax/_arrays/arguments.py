@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._core.measurement import Sensor, check_positive
-from .._core.reals import AnyArray, Numbers, numbers
+from .._core.reals import AnyArray, Listed, Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
 from .narrowing import check_narrowing
@@ -21,7 +21,7 @@ Entries = Sequence[Numbers | None]
 def is_ragged(y: object) -> bool:
     """Whether `y` is a list of sequences, and not one array written as nested lists."""
     # MATLAB's cell arrays arrive as arrays of objects.
-    listed = isinstance(y, list | tuple) or (
+    listed = isinstance(y, Listed) or (
         isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1
     )
     return listed and _rank(y) >= 3
@@ -31,7 +31,7 @@ def _rank(values: object) -> int:
     """The number of axes, going by first entries, so that nothing is converted."""
     if isinstance(values, np.ndarray) and values.dtype == object and values.size:
         return values.ndim + _rank(values.flat[0])
-    if isinstance(values, list | tuple):
+    if isinstance(values, Listed):
         return 1 + (_rank(values[0]) if values else 0)
     return getattr(values, "ndim", 0)
 
@@ -54,7 +54,7 @@ def per_sequence(name: str, values: object, count: int) -> Sequence[object]:
 
 def _noise_per_sequence(noise_var: Numbers | None, y: Sequence[Numbers]) -> Entries:
     """A list and an array are read alike: by sequence if they have an entry for each."""
-    listed, entries = isinstance(noise_var, list | tuple), cast(Entries, noise_var)
+    listed, entries = isinstance(noise_var, Listed), cast(Entries, noise_var)
     rank = 1 + max(map(_rank, entries), default=0) if listed else _rank(noise_var)
     if rank == 1 and len(entries) == len(y) > 1 and numbers("y", y[0]).shape[-1] == len(y):
         raise _ambiguous_noise((len(y),), "channel")

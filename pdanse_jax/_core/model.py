@@ -63,7 +63,9 @@ class Design(NamedTuple):
     learned: tuple[str, ...] = ()  # of "white", "white_each", "slow", "offset" and "parameters"
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
+    # Without one:
     layout: Layout | None = None  # on a grid
+    smoother: bool = False  # a network alone has been given one
 
 
 class Noise(NamedTuple):

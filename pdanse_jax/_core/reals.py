@@ -21,6 +21,7 @@ class SupportsArray(Protocol):
 
 AnyArray: TypeAlias = jax.Array | np.ndarray
 Numbers: TypeAlias = ArrayLike | SupportsArray | Sequence["Numbers | None"]
+Listed = list | tuple | UserList | deque
 
 
 def numbers(name: str, values: Numbers) -> AnyArray:
@@ -59,11 +60,7 @@ def _unmasked(values: object) -> object:
             return values.data
         data = values.data if values.dtype.kind in "biuf" else values.data.astype(object)
         return np.where(values.mask, np.nan, data)
-    listed = list | tuple | UserList | deque
-    if isinstance(values, listed) and not set(map(type, values)) <= {
-        float,
-        int,
-    }:
+    if isinstance(values, Listed) and not set(map(type, values)) <= {float, int}:
         return [_unmasked(entry) for entry in values]
     return values
 

@@ -12,8 +12,7 @@ from .._arrays import arguments
 from .._core.gaussian import Gaussian
 from .._core.model import Model
 from .._core.reals import AnyArray, numbers
-from .._motion import recursion as motion
-from .engines import Memory, engine, require_motion
+from .engines import Memory, engine, require_motion, starting_at
 
 _signatures: weakref.WeakKeyDictionary[Model, np.ndarray] = weakref.WeakKeyDictionary()
 
@@ -37,8 +36,11 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
     check_model(model)
     if initial is None:
         return Carry._make((*_start(model, None), signature(model)))
-    require_motion(model, "a known initial state")
     initial = _checked_initial(model, initial)
+    if model.design.layout is not None or not model.method.feedback:
+        require_motion(model, "a known initial state")
+    if initial.mean.shape[-1] > model.sensor.state_dim:
+        require_motion(model, "an initial rate")
     start, leading = _start, initial.mean.shape[:-1]
     for _ in leading:
         start = jax.vmap(start, (None, 0))
@@ -100,7 +102,7 @@ def unpacked(model: Model, flat: Array) -> Memory:
 def _start(model: Model, initial: Gaussian | None) -> tuple[Array, Array]:
     memory = engine(model).blank_memory(model, 1)
     if initial is not None:
-        memory = motion.starting_at(model, memory, jax.tree.map(lambda a: a[..., None], initial))
+        memory = starting_at(model, memory, jax.tree.map(lambda a: a[..., None], initial))
     return packed(memory)[:, 0], jnp.zeros((), jnp.uint32)
 
 

@@ -14,11 +14,12 @@ from .._grid.recursion import Memory as GridMemory
 from .._motion import estimates as motion_estimates
 from .._motion import recursion as motion
 from .._motion.belief import Memory as MotionMemory
-from .._recurrent import forecasting, prediction
+from .._recurrent import forecasting, prediction, smoothing
 from .._recurrent import recursion as recurrent
 from .._recurrent.recursion import Memory as RecurrentMemory
 
 Memory = RecurrentMemory | MotionMemory | GridMemory
+Trace = smoothing.Trace | motion_estimates.Trace
 Own = TypeVar("Own", bound=Memory)
 
 
@@ -54,6 +55,20 @@ def engine(model: Model) -> Engine[Any]:
     return _MOTION if model.method.motion else _RECURRENT
 
 
+def initial_params(key: Array, model: Model) -> Params:
+    params = engine(model).initial_params(key, model)
+    if model.design.smoother:
+        params["smoother"] = smoothing.initial_params(key, model.with_params(params))
+    return params
+
+
+def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
+    if isinstance(blank, MotionMemory):
+        return motion.starting_at(model, blank, initial)
+    assert isinstance(blank, RecurrentMemory)
+    return recurrent.starting_at(model, blank, initial)
+
+
 def advance(
     model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
 ) -> tuple[Memory, Estimate]:
@@ -61,6 +76,22 @@ def advance(
         assert isinstance(memory, MotionMemory)
         return motion_estimates.advance(model, memory, row, draws, velocity=True)
     return engine(model).advance(model, memory, row, draws)
+
+
+def trace(
+    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool
+) -> tuple[Memory, Trace]:
+    """As `advance`, with what `smooth` needs of the step."""
+    if isinstance(memory, MotionMemory):
+        return motion_estimates.trace(model, memory, row, draws, velocity)
+    assert isinstance(memory, RecurrentMemory)
+    return smoothing.trace(model, memory, row, draws)
+
+
+def smooth(model: Model, traces: Trace) -> Estimate:
+    if isinstance(traces, smoothing.Trace):
+        return smoothing.smooth(model, traces)
+    return motion_estimates.smooth(model, traces)
 
 
 def reported(model: Model, estimate: Estimate) -> Estimate:
@@ -74,5 +105,15 @@ def require_motion(model: Model, feature: str) -> None:
     if not model.method.motion:
         raise ValueError(
             f"{feature} needs a motion model, which this model lacks. Fit one with "
-            'method=Method(motion=True) or "kalman"; smoother=True and dt= ask for one too'
+            'method=Method(motion=True) or "kalman"; dt= asks for one too'
+        )
+
+
+def require_smoother(model: Model) -> None:
+    if model.grid is not None:
+        raise ValueError("a model on a grid does not support smooth")
+    if not (model.method.motion or model.design.smoother):
+        raise ValueError(
+            "smooth needs a motion model or a trained smoother. Fit with the default method and "
+            "smoother=True (--smoother on the command line)"
         )

@@ -18,7 +18,7 @@ from .._core.row import Row
 from . import scanning
 from .carry import Carry, check_carry, check_model, init
 from .checks import checked_rows, particle_count
-from .engines import require_motion
+from .engines import require_motion, require_smoother
 from .scanning import Result, Task
 
 
@@ -92,7 +92,7 @@ def smooth(
     The arguments are those of `filter`, and so are the `Estimate`'s fields after `mean` and `cov`.
     """
     check_model(model)
-    require_motion(model, "smooth")
+    require_smoother(model)
     task = Task(particle_count(model, num_particles), velocity=velocity, smooth=True)
     return _run(key, model, Row(y, noise_var, inputs, context, dt), task, initial, mesh)
 

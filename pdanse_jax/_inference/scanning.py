@@ -14,11 +14,9 @@ from .._core.compiling import jit_small_matrices
 from .._core.gaussian import Estimate, Gaussian
 from .._core.model import Model
 from .._core.row import Row
-from .._motion import estimates as motion_estimates
-from .._motion.estimates import Trace
 from . import engines
 from .carry import packed, unpacked
-from .engines import Memory, MotionMemory, engine
+from .engines import Memory, Trace, engine
 
 # Working arrays of about this many numbers stay in a CPU's cache. An accelerator wants far more.
 _CPU_BLOCK = 2**17
@@ -140,7 +138,7 @@ def _scan_group(
     memory, results = jax.lax.scan(block, memory, jnp.arange(blocks))
     if task.smooth:
         traces = jax.tree.map(lambda a: a.reshape(blocks * span, *a.shape[2:]), results)
-        results = jax.vmap(axes.with_full_covariances)(motion_estimates.smooth(model, traces))
+        results = jax.vmap(axes.with_full_covariances)(engines.smooth(model, traces))
         results = jax.tree.map(
             lambda a: jnp.moveaxis(a.reshape(blocks, span, *a.shape[1:]), -1, 1), results
         )
@@ -152,8 +150,7 @@ def _advance(
     model: Model, task: Task, memory: Memory, row: Row, draws: Array
 ) -> tuple[Memory, Result | Trace]:
     if task.smooth:
-        assert isinstance(memory, MotionMemory)
-        return motion_estimates.trace(model, memory, row, draws, task.velocity)
+        return engines.trace(model, memory, row, draws, task.velocity)
     if task.horizon == 0:
         memory, estimate = engines.advance(model, memory, row, draws, task.velocity)
         return memory, engines.reported(model, estimate)

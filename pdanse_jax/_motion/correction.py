@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core import linalg
-from .._core.model import Model
+from .._core.model import Model, Params
 from . import steering
 from .belief import Memory
 from .network import Corrector
@@ -41,7 +41,7 @@ def corrector(model: Model) -> Corrector:
     )
 
 
-def initial_params(key: Array, model: Model, memory: Memory) -> Any:
+def initial_params(key: Array, model: Model, memory: Memory) -> Params:
     inputs = jnp.zeros((len(model.scaling.input_scale), 1), float)
     arguments = _features(model, memory, inputs, memory.doubt + 1)[:-1]
     return corrector(model).init(key, memory.hidden, *arguments)["params"]

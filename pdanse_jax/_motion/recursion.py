@@ -1,7 +1,7 @@
 """One step of the filter. `filter`, `step`, `forecast`, `smooth` and training all scan this."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from .._core import linalg
 from .._core.gaussian import Gaussian
 from .._core.measurement import wrap
-from .._core.model import Model
+from .._core.model import Model, Params
 from .._core.row import Row
 from .._update.draws import draws_for_times
 from .._update.likelihood import observe
@@ -36,7 +36,7 @@ class Step(NamedTuple):
     rejected: Array
 
 
-def initial_params(key: Array, model: Model) -> dict[str, Any]:
+def initial_params(key: Array, model: Model) -> Params:
     size = model.sensor.state_dim
     params = {
         "motion": dynamics.initial_params(size),

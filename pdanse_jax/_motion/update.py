@@ -5,7 +5,7 @@ The prior is written as mean + loading · u with u standard normal, and the work
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,12 @@ from .._update.particles import weighted_moments
 from .belief import Backward, Belief, Prediction
 from .dynamics import sources
 from .reading import GATE, Line, Reading, fit_line
+
+Tree = TypeVar("Tree")
+
+
+class _Hold(Protocol):
+    def __call__(self, tree: Tree, /) -> Tree: ...
 
 
 class Guess(NamedTuple):
@@ -73,7 +79,7 @@ def update(
     In `training` the lines and particles count as fixed, so that h is not differentiated by the
     state. By Fisher's identity the likelihood's gradient is still right.
     """
-    hold: Callable[[Any], Any] = jax.lax.stop_gradient if training else lambda tree: tree
+    hold: _Hold = jax.lax.stop_gradient if training else lambda tree: tree
     size, likelihood = len(prediction.state_noise), reading.likelihood
     root, inverse = linalg.factorise(linalg.gram(sources(prediction)))
     loading, rest = root[:, :size], root[:, size:]
@@ -112,7 +118,7 @@ def update(
     return Outcome(Belief(centre, spread), backward, *found)
 
 
-def _solve(problem: _Problem, line: Line, hold: Callable[[Any], Any]) -> _Solution:
+def _solve(problem: _Problem, line: Line, hold: _Hold) -> _Solution:
     reading, angles = problem.reading, problem.reading.likelihood.sensor.state_angles
     scale = reading.scale[:, None]
     inflation = reading.inflation(line.residual, line.uncertainty + line.roughness)
@@ -146,7 +152,7 @@ def _weighed(
     line: Line,
     solution: _Solution,
     draws: Array | None,
-    hold: Callable[[Any], Any],
+    hold: _Hold,
     training: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """u's mean and factor, the sample size and the change in log-evidence, under the true h.

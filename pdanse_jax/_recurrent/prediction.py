@@ -68,7 +68,7 @@ def _measured_size(model: Model) -> int:
 def measurement_features(model: Model, y: Array, previous: Array) -> Array:
     """Standardised measurements, each held at its last value while missing, and flags for that."""
     scaling, angles, seen = model.scaling, model.sensor.angles, jnp.isfinite(y)
-    values = _standardised(jnp.where(seen, y, 0), scaling.y_centre, scaling.y_scale, angles)
+    values = standardised(jnp.where(seen, y, 0), scaling.y_centre, scaling.y_scale, angles)
     fresh = jnp.concatenate([seen, seen[np.array(angles, int)]])
     return jnp.concatenate([jnp.where(fresh, values, previous[: len(values)]), ~seen])
 
@@ -83,7 +83,7 @@ def posterior_features(model: Model, prior: Gaussian, posterior: Gaussian, y: Ar
     shift = wrap(posterior.mean - prior.mean, angles, axis=0) * jax.lax.rsqrt(before)
     return jnp.concatenate(
         [
-            _standardised(posterior.mean, scaling.state_centre, scaling.state_scale, angles),
+            standardised(posterior.mean, scaling.state_centre, scaling.state_scale, angles),
             shift * jax.lax.rsqrt(1 + (shift / 3) ** 2),
             jnp.log(after / scaling.state_scale[:, None] ** 2 + _NARROWEST**2) / 4 + 1,
             2 * before / (before + after) - 1,
@@ -97,7 +97,7 @@ def with_inputs(model: Model, features: Array, inputs: Array | None) -> Array:
     if inputs is None:
         return features
     scaling = model.scaling
-    inputs = _standardised(inputs.astype(features.dtype), scaling.input_centre, scaling.input_scale)
+    inputs = standardised(inputs.astype(features.dtype), scaling.input_centre, scaling.input_scale)
     return jnp.concatenate([features, inputs])
 
 
@@ -175,6 +175,11 @@ def _bounded(model: Model, prediction: Gaussian, gap: Array) -> Gaussian:
     return Gaussian(wrap(mean + fade * away, angles, axis=0), cov)
 
 
+def loosened(cov: Array) -> Array:
+    """With the same variances, and its correlations capped."""
+    return (1 - _INDEPENDENT) * cov + _INDEPENDENT * linalg.from_diagonal(linalg.diagonal(cov))
+
+
 def _output_sizes(model: Model) -> tuple[int, int, int, int]:
     """Of the mean, the deviations, the correlations and the transition matrix."""
     size, full = model.sensor.state_dim, model.method.covariance == "full"
@@ -184,7 +189,7 @@ def _output_sizes(model: Model) -> tuple[int, int, int, int]:
     return size + len(model.sensor.state_angles), size, coupling, 0
 
 
-def _standardised(
+def standardised(
     values: Array, centre: AnyArray, scale: AnyArray, angles: Sequence[int] = ()
 ) -> Array:
     """An angle becomes a sine in its own place and a cosine at the end, so that it never jumps."""

@@ -3,6 +3,7 @@
 `filter`, `step`, `forecast` and training all scan these.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ class Memory(NamedTuple):
     hidden: tuple[Array, ...]
     features: Array  # what the network reads next
     posterior: Gaussian | None  # where it is fed back
-    gap: Array  # (B,) steps since the last measurement
+    gap: Array  # (B,) steps since the last measurement; -1 while `posterior` is a given first prior
     surprised: Array  # (B,) or, by component, (m, B)
 
 
@@ -41,6 +42,15 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
         jnp.zeros(batch_size, dtype),
         jnp.zeros((*problems, batch_size), bool),
     )
+
+
+def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
+    """`blank` with the given first prior, which takes feedback."""
+    # A state that is known exactly is known to the precision of its numbers.
+    size = model.scaling.state_scale[:, None] + jnp.abs(initial.mean)
+    cov = initial.cov + linalg.from_diagonal((16 * jnp.finfo(size.dtype).eps * size) ** 2)
+    cov = priors.loosened(cov) if model.method.covariance == "full" else linalg.diagonal(cov)
+    return blank._replace(posterior=Gaussian(initial.mean, cov), gap=blank.gap - 1)
 
 
 def predict(model: Model, memory: Memory, inputs: Array | None) -> tuple[Memory, Gaussian, Array]:
@@ -95,8 +105,8 @@ def absorb(
     return memory._replace(features=features, posterior=posterior)
 
 
-def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
-    """One whole step of the filter."""
+def usable(model: Model, row: Row) -> Row:
+    """The row with NaN for each measurement that cannot be used."""
     scaling = model.scaling
     offset = wrap(row.y - scaling.y_centre[:, None], model.sensor.angles, axis=0)
     usable = jnp.abs(offset) <= scaling.y_limit[:, None]
@@ -108,10 +118,18 @@ def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memor
         row = row._replace(
             inputs=jnp.where(jnp.isfinite(row.inputs), row.inputs, scaling.input_centre[:, None])
         )
-    y = jnp.where(usable, row.y, jnp.nan)
-    rejected = jnp.sum((jnp.isnan(y) & ~jnp.isnan(row.y)).astype(jnp.int32), 0)
+    return row._replace(y=jnp.where(usable, row.y, jnp.nan))
+
+
+def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
+    """One whole step of the filter."""
+    given, row = row.y, usable(model, row)
+    y = row.y
+    rejected = jnp.sum((jnp.isnan(y) & ~jnp.isnan(given)).astype(jnp.int32), 0)
 
     memory, prior, _ = predict(model, memory, row.inputs)
+    if memory.posterior is not None:
+        prior = jax.tree.map(partial(linalg.choose, memory.gap < 0), memory.posterior, prior)
     likelihood = observe(model.sensor, y, row.noise_var, row.context)
     # Where outliers are expected, one surprise is an outlier and two in a row a lost track.
     may_recover = memory.surprised | (model.sensor.dof is None)

@@ -13,7 +13,7 @@ from .._core.grid import Grid, Layout
 from .._core.measurement import Sensor
 from .._core.method import Method
 from .._core.model import Design, Model, Scaling, Units
-from .._inference.engines import engine
+from .._inference.engines import initial_params
 from . import probes, tensor_file
 from .tensor_file import PathLike
 
@@ -34,6 +34,7 @@ def save(path: PathLike, model: Model, metadata: Mapping[str, object] | None = N
         "learned": model.design.learned,
         "slow": model.design.slow,
         "network": model.design.network,
+        "smoother": model.design.smoother,
         "sensor": _settings(sensor),
         "metadata": dict(metadata or {}),
     }
@@ -111,11 +112,13 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         bool(header.get("slow")),
         bool(header.get("network")),
         layout,
+        bool(header.get("smoother")),
     )
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
     if method.motion:
         units = Units(*(arrays[f"scaling/units/{name}"] for name in Units._fields))
+        _check_shapes(units, scaling)
         scaling = scaling._replace(units=units)
     prefix = "parameters/"
     parameters = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
@@ -128,11 +131,26 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     )
     # Only shapes are worked out here, so a header that lies about sizes allocates nothing.
     blank = Model({}, scaling, stored, design)
-    template = jax.eval_shape(engine(blank).initial_params, jax.random.key(0), blank)
+    template = jax.eval_shape(initial_params, jax.random.key(0), blank)
     params = tensor_file.fill({"params": template}, arrays)["params"]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((params, scaling))):
         raise ValueError("it holds numbers that are not finite")
     return Model(params, scaling, stored, design)
+
+
+def _check_shapes(units: Units, scaling: Scaling) -> None:
+    channels, size = len(scaling.y_scale), len(scaling.state_scale)
+    by_state = ("steering_speed", "velocity_scale", "resolution", "error_factor", "error_floor")
+    shapes = {
+        **dict.fromkeys(("noise_std", "least_var", "slow_share"), (channels,)),
+        **dict.fromkeys(by_state, (size,)),
+        "drift_scale": (2 * size,),
+        "reach": (2 * size + len(scaling.input_scale) + 1,),
+        "parameter_step": (units.parameter_step.size,),
+    }
+    for name, value in units._asdict().items():
+        if value.shape != shapes.get(name, ()):
+            raise ValueError(f"its {name} has the shape {value.shape}")
 
 
 def _layout(grid: Grid, sites: Sequence[int], state_dim: int, channels: int) -> Layout:

@@ -10,6 +10,7 @@ from .._core.method import Method, has_motion
 from . import grids, survey
 
 _LARGEST_MOTION = 12  # states; the cost of a motion model grows with their cube
+_LARGE_LABEL_WEIGHT = 0.2  # with more, a large state's network learns its few labels by heart
 
 
 class Choices(NamedTuple):
@@ -36,13 +37,14 @@ def choose(
     method = method if isinstance(method, Method) else Method.named(method)
     needs_motion = {
         "dt": has_dt,
-        "smoother=True": smoother,
         "learning the sensor's parameters": bool(sensor.parameters),
     }
     wants_motion = any(needs_motion.values()) or isinstance(learn_noise, Collection)
     may_drop_motion = method.motion is None and method.network and not wants_motion
     if may_drop_motion and sensor.state_dim > _LARGEST_MOTION and grid is None:
         method = replace(method, motion=False)
+        if version > 1 and method.label_weight == Method.label_weight:
+            method = replace(method, label_weight=_LARGE_LABEL_WEIGHT)
     method = for_format(method, version)
     method = replace(
         method,
@@ -58,6 +60,8 @@ def choose(
             raise ValueError(
                 f'{feature} needs a motion model: use the method "default" or "kalman"'
             )
+    if smoother and not has_motion(replace(method, motion=None)):
+        raise ValueError('smoother=True needs the method "default" or "kalman"')
     learns_size = "white" in (parts or ()) and not has_noise_var and sensor.noise_cov is None
     return Choices(method, may_drop_motion, parts, learns_size)
 

@@ -37,6 +37,7 @@ from . import (
     windows,
 )
 from .objective import with_learned_noise
+from .smoother import with_smoother
 from .trainer import Trainer
 
 
@@ -89,8 +90,8 @@ def fit(
             offsets where the data shows them; see `model.noise`. False holds the noise as stated,
             and any of "white", "slow" and "offset" name the only parts to learn. With True or
             "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
-        smoother: make sure that the model can `smooth`. That takes a motion model, which the
-            default otherwise does without if the sensor is often blind, or above 12 states.
+        smoother: make sure that the model can `smooth`. A motion model always can. Where the
+            default does without one, this trains a smoother too, which takes about as long again.
         start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
@@ -185,6 +186,9 @@ def fit(
     else:
         trained = trainer.train(model, data)
         model = with_learned_noise(trained.model)
+        if smoother and not trained.interrupted:
+            model, interrupted = with_smoother(trainer, model, data)
+            trained = trained._replace(interrupted=interrupted)
     model = jax.tree.map(jnp.asarray, model)
     if not trained.interrupted:
         labelled = data.states is not None or grid is not None

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from .._core.grid import Grid
 from .._core.measurement import Sensor
 from .._core.method import Method, has_motion
 from .._core.model import Design, Model
+from .._core.reals import Numbers
 from .._diagnostics.report import FilterWarning
 from .._grid.climate import match_climate
 from .._grid.recursion import initial_params
@@ -58,7 +58,7 @@ def untrained(
     data: Recordings,
     method: Method,
     y_limit: np.ndarray,
-    state_range: Any,
+    state_range: Numbers | None,
     learn_noise: bool,
 ) -> Model:
     labels = np.full((1, sensor.state_dim), np.nan) if data.states is None else data.states
@@ -94,7 +94,7 @@ def _climate(
     sensor: Sensor,
     data: Recordings,
     labels: np.ndarray,
-    state_range: Any,
+    state_range: Numbers | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each variable's mean and deviation: from the stated range, the labels, or else through h."""
     if state_range is not None:

@@ -57,7 +57,8 @@ def in_units_of(start: Model, model: Model) -> Model:
             "trained on, and the sensor must have the same"
         )
     scaling = start.scaling._replace(y_limit=model.scaling.y_limit, context=model.scaling.context)
-    return replace(model, params=model.params | start.params, scaling=scaling)
+    kept = {name: value for name, value in start.params.items() if name != "smoother"}
+    return replace(model, params=model.params | kept, scaling=scaling)
 
 
 def with_motion_of(start: Model, model: Model) -> Model:

@@ -107,10 +107,26 @@ def _recurrent_loss(
             (batch.rows, batch.hidden, draws),
         )
     value = weighted_loss(model, batch, prior, evidence, draws)
-    if model.method.anchoring > 0:
-        penalty = jnp.sum(batch.weight * jax.vmap(partial(_anchoring, model))(prior, unexplained))
-        value = value + model.method.anchoring * (penalty - jax.lax.stop_gradient(penalty))
-    return value, memory
+    return _anchored(model, batch, prior, unexplained, value), memory
+
+
+def prior_loss(model: Model, batch: Batch, prior: Gaussian, draws: Array) -> Array:
+    """The loss of a network alone, for priors that no step's update bears on."""
+    calm = recursion.blank_memory(model, batch.weight.shape[-1]).surprised
+    measure = jax.vmap(partial(_measured, model), (0, 0, 0, None))
+    evidence = measure(prior, batch.rows, draws, calm)[1]
+    value = weighted_loss(model, batch, prior, evidence, draws)
+    return _anchored(model, batch, prior, jnp.zeros_like(prior.mean), value)
+
+
+def _anchored(
+    model: Model, batch: Batch, prior: Gaussian, unexplained: Array, value: Array
+) -> Array:
+    """`value`, with the penalties in its gradient alone."""
+    if model.method.anchoring == 0:
+        return value
+    penalty = jnp.sum(batch.weight * jax.vmap(partial(_anchoring, model))(prior, unexplained))
+    return value + model.method.anchoring * (penalty - jax.lax.stop_gradient(penalty))
 
 
 def weighted_loss(

@@ -143,7 +143,8 @@ def _most_white(model: Model, rows: Row) -> np.ndarray:
 
 @jit_small_matrices
 def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: AnyArray) -> Array:
-    return wrap(y - jax.vmap(sensor.measure)(jnp.asarray(track), context), sensor.angles)
+    fitted = jax.vmap(sensor.measure)(jnp.asarray(track), context)
+    return wrap(jnp.subtract(y, fitted), sensor.angles)
 
 
 def _without_outliers(values: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
 )
 @click.option("--periodic", is_flag=True, help="The grid's ends meet.")
 @click.option("--site-variables", type=options.POSITIVE, metavar="N", help="States at each site.")
-@click.option("--smoother", is_flag=True, help="Make sure that the model can smooth.")
+@click.option("--smoother", is_flag=True, help="Train a smoother too, if the model needs one.")
 @click.option("--start", type=options.MODEL, metavar="MODEL", help="A trained model to adapt.")
 @click.option("--start-sensor", metavar="SENSOR", help="That model's sensor, if it is another.")
 @click.option("--steps", type=options.POSITIVE, metavar="N", help="Optimiser steps.")

@@ -107,9 +107,8 @@ def trained_dt(notes: Notes, model: Model, options: DataOptions | None = None) -
 
 def checked_initial(model: Model, settings: Settings) -> Gaussian | None:
     """The initial state, once the model is seen to allow what `settings` ask for."""
-    for name in ("velocity", "initial"):
-        if getattr(settings, name):
-            require_motion(model, f"--{name}")
+    if settings.velocity:
+        require_motion(model, "--velocity")
     if settings.initial is None:
         return None
     mean, std, size = (

@@ -23,7 +23,9 @@ def test_step_reads_a_row_as_the_plain_one(untrained, y):
 
 def test_a_legacy_key_takes_the_single_kernel(untrained, monkeypatch):
     verdicts, fits = [], single_kernel._fits
-    monkeypatch.setattr(single_kernel, "_fits", lambda j: verdicts.append(fits(j)) or verdicts[-1])
+    monkeypatch.setattr(
+        single_kernel, "_fits", lambda *a: verdicts.append(fits(*a)) or verdicts[-1]
+    )
     model = untrained(pdanse.sensors.cubic(1, 1.0), 1, "paper", hidden_size=5)
     legacy, typed = (
         pdanse.step(key, model, pdanse.init(model), np.ones(1))[1]

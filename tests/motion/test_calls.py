@@ -134,7 +134,8 @@ def test_an_absurd_measurement_counts_as_missing(model, data, value):
 def test_a_gap_returns_the_prior_and_forgets_no_uncertainty(model, data):
     found = jax.tree.map(lambda a: a[1, 125:], first_chunk(model, data[1]))
     assert_allclose(found.mean[:, :2], found.prior.mean[:, :2], atol=1e-5)
-    assert_allclose(found.cov[:, :2, :2], found.prior.cov[:, :2, :2], rtol=1e-3, atol=1e-7)
+    slow_share = (found.cov - found.prior.cov)[:, :2, :2]  # which the prior leaves out
+    assert (np.linalg.eigvalsh(slow_share) > 0).all()
     assert not found.log_likelihood.any() and (np.diff(found.cov[:, 0, 0]) > 0).all()
 
 
@@ -234,7 +235,7 @@ def test_a_carry_from_another_model_is_refused(model, knowing, data):
         (pdanse.smooth, {}),
         (pdanse.filter, {"dt": 0.1}),
         (pdanse.filter, {"velocity": True}),
-        (pdanse.filter, {"initial": (np.zeros(1), 1.0)}),
+        (pdanse.filter, {"initial": (np.zeros(2), 1.0)}),
     ],
 )
 def test_what_needs_a_motion_model_says_so(untrained, function, options):

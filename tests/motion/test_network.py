@@ -28,7 +28,9 @@ def corrected(model, mean, factor, push):
 
     def at(mean):
         belief = blank.belief._replace(mean=mean[:, None], factor=factor[..., None])
-        return correction.correct(model, blank._replace(belief=belief), push, jnp.ones(1))
+        return correction.correct(
+            model, blank._replace(belief=belief), push, jnp.ones(1), jnp.ones(1) / 2
+        )
 
     def along(column):
         return jax.jvp(lambda mean: at(mean).drift[:, 0], (mean,), (unit * column,))[1]

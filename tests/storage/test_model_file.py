@@ -42,7 +42,7 @@ def test_a_motion_model_comes_back_whole(motion_model, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["scaling/units/reach", "scaling/units/noise_std", "params/noise/time"]
+    "name", ["scaling/units/reach", "scaling/units/noise_std", "params/noise/white"]
 )
 @pytest.mark.parametrize("damage", [lambda a: np.r_[a, a], lambda a: a * np.nan, None])
 def test_a_motion_model_with_a_bad_array_is_refused(motion_model, tmp_path, name, damage):

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from pdanse_jax._core.row import Row
@@ -16,51 +15,6 @@ from pdanse_jax._training import collection, scaling, windows
 KEY = jax.random.key(0)
 SMALL = {"hidden_size": 8, "head_size": 8, "num_layers": 1, "window": 25}
 pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
-
-
-def driven(seed, length):
-    """x' = 0.9 x + u + noise, seen twice from a moving base, with a tenth of the values missing."""
-    rng = np.random.default_rng(seed)
-    inputs, base, jitter = rng.normal(size=(3, length, 1))
-    states = np.zeros((length, 1))
-    for t in range(1, length):
-        states[t] = 0.9 * states[t - 1] + 0.5 * inputs[t] + 0.2 * jitter[t]
-    y = states - base + 0.5 * rng.normal(size=(length, 2))
-    y[rng.random(y.shape) < 0.1] = np.nan
-    return states, y, inputs, base
-
-
-def kalman_means(y, inputs, base):
-    mean, variance, means = 0.0, 1.0, []
-    for measured, push in zip(y + base, inputs[:, 0], strict=True):
-        mean, variance = 0.9 * mean + 0.5 * push, 0.81 * variance + 0.04
-        for value in measured[np.isfinite(measured)]:
-            gain = variance / (variance + 0.25)
-            mean, variance = mean + gain * (value - mean), (1 - gain) * variance
-        means.append(mean)
-    return np.array(means)[:, None]
-
-
-def test_a_network_alone_nears_the_kalman_filter_and_learns_the_noise():
-    _, y, inputs, base = zip(*(driven(seed, 3000 + 500 * seed) for seed in range(3)), strict=True)
-    result = pdanse.fit(
-        KEY,
-        pdanse.Sensor(lambda x, base: jnp.tile(x - base, 2), 1, noise_var=1.0),
-        list(y),
-        inputs=list(inputs),
-        context=list(base),
-        learn_noise=True,
-        method=pdanse.Method(motion=False, hidden_size=8, head_size=16),
-        steps=800,
-    )
-    assert result.history.step[-1] == 800 and not result.history.skipped.any()
-    assert_allclose(result.model.sensor.noise_var, 0.25, rtol=0.15)
-
-    states, y, inputs, base = driven(9, 3000)
-    estimate = pdanse.filter(KEY, result.model, y, inputs=inputs, context=base)
-    best = np.mean((kalman_means(y, inputs, base) - states) ** 2)
-    assert np.mean((estimate.mean - states) ** 2) < 1.15 * best
-    assert 0.9 < pdanse.metrics.coverage(states, estimate)[0] < 0.98
 
 
 def waves():
@@ -175,7 +129,7 @@ def test_training_windows_never_reach_held_out_steps():
         ({"dt": np.ones(25)}, "dt has shape"),
         ({"dt": 0.0, "state_range": (-2, 2)}, "dt is zero at every step"),
         ({"dt": 0.1, "method": "paper"}, "dt needs a motion model"),
-        ({"smoother": True, "method": "danse"}, "smoother=True needs a motion model"),
+        ({"smoother": True, "method": "danse"}, "smoother=True needs the method"),
         ({"learn_noise": ["pink"]}, "learn_noise may name"),
         ({"learn_noise": "slow", "method": "paper"}, "True or False"),
         ({"learn_noise": True, "noise_var": 1.0}, "drop noise_var"),
