@@ -3,13 +3,12 @@
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 import pdanse_jax as pdanse
-from pdanse_jax._inference.carry import Carry
 
 from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording, Trained
@@ -17,6 +16,9 @@ from .compile_clock import clocked, compile_seconds
 from .fixtures import load_model, named_method
 from .simulated_data import Data, read
 from .timing import latencies
+
+if TYPE_CHECKING:  # the first release, which runs this module too, keeps it elsewhere
+    from pdanse_jax._inference.carry import Carry
 
 # A multiply and an add for each weight: once forwards, and twice backwards.
 _FLOP_PER_WEIGHT = 6
@@ -80,7 +82,7 @@ def online(plan: Plan, trained: Trained) -> Turn:
     data = read(plan.test.path(plan.scratch))
     key, model = jax.random.key(1), load_model(plan.scratch, trained, data.noise_var[0].item())
 
-    def step(carry: Carry, y: np.ndarray) -> Carry:
+    def step(carry: "Carry", y: np.ndarray) -> "Carry":
         carry, estimate = pdanse.step(key, model, carry, y)
         estimate.mean.block_until_ready()
         return carry

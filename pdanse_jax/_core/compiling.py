@@ -7,12 +7,14 @@ from typing import ParamSpec, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .model import Model
+
 _OPTIONS: dict[str, str | bool] = {
     # Sums of 4,096 values or more would go to a library that is slow along short axes.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # These two halve the time to compile, and the code is no slower.
-    "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    # The older emitters compile much faster, but take twice as long over a network's wide batch.
+    "xla_cpu_use_fusion_emitters": False,
 }
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -22,33 +24,42 @@ Result = TypeVar("Result")
 
 
 def jit_small_matrices(
-    function: Callable[Arguments, Result], static_argnames: Sequence[str] = ()
+    function: Callable[Arguments, Result], static_argnames: Sequence[str] = (), wide: bool = False
 ) -> Callable[Arguments, Result]:
-    """Only the outermost `jit` may have options, so under a transformation this has none."""
+    """The options suit the `Model` among the arguments, and a batch that may be `wide`.
+
+    Only the outermost `jit` may have options, so under a transformation this has none.
+    """
 
     @cache
-    def jitted(outermost: bool) -> Callable[Arguments, Result]:
-        options = _known_options() if outermost else None
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+    def jitted(names: tuple[str, ...]) -> Callable[Arguments, Result]:
+        options = {name: _OPTIONS[name] for name in names if _is_known(name)}
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options or None)
 
     @wraps(function)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        return jitted(get_opaque_trace_state() == _UNTRACED)(*arguments, **named)
+        model = next((one for one in arguments if isinstance(one, Model)), None)
+        outermost = get_opaque_trace_state() == _UNTRACED
+        return jitted(_suited_to(model, wide) if outermost else ())(*arguments, **named)
 
     return call
 
 
+def _suited_to(model: Model | None, wide: bool) -> tuple[str, ...]:
+    if model is None or model.method.motion:
+        return tuple(_OPTIONS)
+    if model.grid is not None or not model.method.feedback:  # their time goes into large products
+        return ()
+    return tuple(_OPTIONS)[:-1] if wide else tuple(_OPTIONS)
+
+
 @cache
-def _known_options() -> dict[str, str | bool] | None:
-    """Those that this version of XLA has."""
-
-    def is_known(name: str) -> bool:
-        try:
-            jax.jit(lambda: 0, compiler_options={name: _OPTIONS[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
+def _is_known(name: str) -> bool:
+    """Whether this version of XLA has the option."""
     if jax.default_backend() != "cpu":
-        return None
-    return {name: value for name, value in _OPTIONS.items() if is_known(name)}
+        return False
+    try:
+        jax.jit(lambda: 0, compiler_options={name: _OPTIONS[name]}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

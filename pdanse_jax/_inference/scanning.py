@@ -39,7 +39,7 @@ class Task(NamedTuple):
     keep_memory: bool = False
 
 
-@partial(jit_small_matrices, static_argnames=("task", "mesh", "on_cpu"))
+@partial(jit_small_matrices, static_argnames=("task", "mesh", "on_cpu"), wide=True)
 def scan(
     key: Array,
     model: Model,

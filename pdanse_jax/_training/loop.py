@@ -14,7 +14,6 @@ from rich.console import Console
 from rich.progress import Progress
 
 from .._arrays import sharding
-from .._core.compiling import jit_small_matrices
 from .._core.model import Model
 from .._storage import tensor_file
 from . import checkpoints, schedule, steps
@@ -75,9 +74,7 @@ def train(
     run = Run(state, state.params, [])
     if checkpoint and identity and os.path.exists(checkpoint):
         run, model = checkpoints.resume(checkpoint, run, model, identity)
-    dispatch = steps.make_dispatch(
-        optimizer, mesh, jit_small_matrices if method.feedback and not model.grid else jax.jit
-    )
+    dispatch = steps.make_dispatch(optimizer, mesh)
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh
     )

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from .._arrays import sharding
+from .._core.compiling import jit_small_matrices
 from .._core.method import Method
 from .._core.model import Model, Params
 from .._inference.engines import Memory, engine
@@ -77,11 +78,7 @@ def initial_state(params: Params, optimizer: optax.GradientTransformation) -> Tr
     return TrainState(params, params, optimizer.init(params), zero, zero, zero)
 
 
-def make_dispatch(
-    optimizer: optax.GradientTransformation,
-    mesh: Mesh,
-    jit: Callable[[Dispatch], Dispatch] = jax.jit,
-) -> Dispatch:
+def make_dispatch(optimizer: optax.GradientTransformation, mesh: Mesh) -> Dispatch:
     """A function that takes `count` steps on `batches` (windows, pieces, T, ..., B).
 
     Each piece of a window is one optimiser step, and the filter's memory runs on to the next.
@@ -157,7 +154,7 @@ def make_dispatch(
         run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
         return run(state, model, batches, key_data, count)
 
-    return jit(dispatch)
+    return jit_small_matrices(dispatch)
 
 
 def _loss(
