@@ -26,7 +26,7 @@ from .recursion import Memory
 
 _JOIN_SIZE = 64
 _FARTHEST = 4.0  # deviations, at which the priors' disagreement is squashed
-_LOG_SCALE_LIMIT = 4.0
+_LONGEST_MOVE, _LOG_SCALE_LIMIT = 12.0, 4.0
 
 
 class Side(NamedTuple):
@@ -100,7 +100,10 @@ def joined(model: Model, past: Side, future: Side) -> Gaussian:
     outputs = jnp.asarray(_network(model).apply(params, _features(model, past, future)))
     share, shift, log_scale, coupling = jnp.split(outputs, [size, 2 * size, 3 * size])
     away = wrap(future.prior.mean - prior.mean, model.sensor.state_angles, axis=0)
-    mean = prior.mean + share * away + shift * jnp.sqrt(variances(prior))
+    # The move is bounded in the forward deviations, so a state that is known stays where it is.
+    deviation = jnp.sqrt(variances(prior))
+    move = _LONGEST_MOVE * jnp.tanh((share * away / deviation + shift) / _LONGEST_MOVE)
+    mean = prior.mean + deviation * move
     scale = jnp.exp(_LOG_SCALE_LIMIT * jnp.tanh(log_scale / _LOG_SCALE_LIMIT))
     if model.method.covariance != "full":
         return Gaussian(mean, prior.cov * scale**2)

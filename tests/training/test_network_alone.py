@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
+from pdanse_jax._training import inheritance
 
 KEY = jax.random.key(0)
 SENSOR = pdanse.Sensor(lambda x, base: jnp.tile(x - base, 2), 1, noise_var=1.0)
@@ -81,6 +82,10 @@ def test_it_nears_the_exact_filter_and_smoother_and_learns_the_noise(result, tmp
     padded = jax.jit(partial(pdanse.smooth, KEY))(model, [y], inputs=[inputs], context=[base])[0]
     assert_allclose(padded.mean, smoothed.mean, atol=1e-4)
 
+    known = pdanse.Gaussian(states[0] + 0.5, np.zeros(1))
+    started = pdanse.smooth(KEY, model, y, inputs=inputs, context=base, initial=known)
+    assert_allclose(started.mean[0], known.mean, atol=1e-3)
+
 
 @pytest.mark.parametrize("variance", [0.0, 0.3])
 def test_a_known_initial_state_is_the_first_prior(untrained, variance):
@@ -92,3 +97,19 @@ def test_a_known_initial_state_is_the_first_prior(untrained, variance):
     assert np.isfinite(found.mean).all() and found.prior.cov[1, 0, 0] > found.cov[0, 0, 0]
     with pytest.raises(ValueError, match="an initial rate needs a motion model"):
         pdanse.init(model, pdanse.Gaussian(np.zeros(4), np.ones(4)))
+
+
+def test_a_large_state_with_labels_gets_a_smoother_that_a_new_start_drops():
+    sensor = pdanse.sensors.linear(np.eye(13), noise_var=0.1)
+    rng = np.random.default_rng(0)
+    states = np.sin(rng.uniform(0, 7, (20, 1, 13)) + np.arange(25)[:, None] / 4)
+    y = states + 0.1**0.5 * rng.normal(size=states.shape)
+    labels = np.where(np.arange(20)[:, None, None] < 10, states, np.nan)
+    method = pdanse.Method(hidden_size=8, head_size=8, steps=200)
+    model = pdanse.fit(KEY, sensor, y, labels, method=method, smoother=True, progress=False).model
+    assert not model.method.motion and model.method.label_weight < 1
+    filtered = pdanse.filter(KEY, model, y[10:])
+    smoothed = jax.vmap(partial(pdanse.smooth, KEY, model))(y[10:])
+    errors = [pdanse.metrics.rmse(states[10:], one.mean) for one in (filtered, smoothed)]
+    assert errors[1] < 0.95 * errors[0]
+    assert "smoother" not in inheritance.in_units_of(model, model.with_params({})).params
