@@ -45,6 +45,7 @@ class Plan(NamedTuple):
     timed_steps: int  # `fit` validates once in so many steps of a short run
     matrix_size: int
     cold_start_steps: int
+    smoother_steps: int | None
     bootstrap: Recording
     scaling_base: Recording
     long_recording: Recording
@@ -68,6 +69,7 @@ FULL = Plan(
     timed_steps=32,
     matrix_size=2048,
     cold_start_steps=300,
+    smoother_steps=None,
     # At 20 dB a thousand particles now and then lose the track, which would fail the comparison.
     bootstrap=Recording(8, 1000, seed=2, smnr_db=10),
     scaling_base=Recording(32, 500, seed=3),
@@ -90,6 +92,7 @@ QUICK = Plan(
     timed_steps=32,
     matrix_size=128,
     cold_start_steps=33,
+    smoother_steps=33,
     bootstrap=_TINY,
     scaling_base=_TINY,
     long_recording=Recording(1, 1000, seed=4),

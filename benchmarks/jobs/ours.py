@@ -106,6 +106,27 @@ def cold_start(plan: Plan, method: str) -> Turn:
     return turn
 
 
+def smoother_fit(plan: Plan, smoother: bool) -> Turn:
+    pdanse.configure()
+    data = read(plan.train.path(plan.scratch))
+    method = pdanse.Method(motion=False, steps=plan.smoother_steps)
+
+    def turn() -> Sample:
+        sample, result = clocked(lambda: _fit(data, method=method, smoother=smoother))
+        pdanse.save(plan.scratch / "smoother.model", result.model)
+        return sample
+
+    return turn
+
+
+def smoother_run(plan: Plan, name: str) -> Turn:
+    pdanse.configure()
+    data = read(plan.test.path(plan.scratch))
+    model = pdanse.load(plan.scratch / "smoother.model", sensor=pdanse.sensors.cubic())
+    run = partial(getattr(pdanse, name), jax.random.key(1), model, data.y, noise_var=data.noise_var)
+    return lambda: clocked(run)[0]
+
+
 def bootstrap(path: Path, num_particles: int) -> Turn:
     pdanse.configure()
     data = read(path)

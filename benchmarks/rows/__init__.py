@@ -16,6 +16,7 @@ from . import (
     reading,
     recorded,
     scaling,
+    smoother,
     training,
     trolley,
 )
@@ -27,6 +28,7 @@ ROWS: dict[str, Callable[[Plan], Outcome]] = {
     "cold-start": cold_start.measure,
     "recordings": recorded.measure,
     "trolley": trolley.measure,
+    "smoother": smoother.measure,
     "particle-filter": bootstrap.measure,
     "scaling": scaling.measure,
     "fit-scaling": fit_scaling.measure,
