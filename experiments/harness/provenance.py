@@ -33,10 +33,10 @@ _ONLY_STAGED = (
     "_training/stages.py",
     "_training/survey.py",
     "_training/dead_reckoning.py",
-    "_training/calibration.py",
     "_training/tracks.py",
 )
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")
+_ONLY_LABELLED = ("_training/calibration.py",)
 _ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
 _SCORING = ("metrics.py", "_core/measurement.py")
 _MODEL_DRIVEN = (
@@ -61,6 +61,8 @@ def sources(cell: Cell, root: Path = ROOT) -> list[Path]:
         unused = _NOT_NUMERICAL + (() if cell.filter in STAGED else _ONLY_STAGED)
         unused += () if cell.filter == "grid" else _ONLY_GRID
         unused += () if cell.variant == "smoothed" else _ONLY_SMOOTHED
+        labelled = cell.labelled_percent or cell.variant == "truth"
+        unused += () if labelled and cell.filter in STAGED else _ONLY_LABELLED
         package = _modules(root) - _modules(root, unused)
     else:
         package = _modules(root, _SCORING + (() if cell.filter == "ekf" else _MODEL_DRIVEN))
