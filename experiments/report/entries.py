@@ -38,8 +38,7 @@ def smoothed(text: Text) -> Text:
     """The same score of the smoother, for the filters that have one."""
 
     def of_smoother(result: Scores) -> str:
-        has_none = result["configuration"]["filter"] in ("paper", "danse")
-        return "" if has_none else text(result["smoother"])
+        return text(result["smoother"]) if "smoother" in result else ""
 
     return of_smoother
 

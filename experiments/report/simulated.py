@@ -70,17 +70,11 @@ def sweep(cells: Iterable[Cell], store: Store) -> Rows:
 
 
 def target_rows(store: Store) -> Rows:
-    rows = [["Case", "Published", "Target", "Default", "Met", "Coverage", "Smoothed", "Coverage"]]
+    rows = [["Case", "Published", "Target", "Default", "Met", "Coverage"]]
     for cell in targets.CELLS:
         row = published.lookup(cell)
         assert row is not None and row.target is not None
-        texts: list[Text] = [
-            nmse,
-            partial(_met, row.target),
-            coverage,
-            smoothed(nmse),
-            smoothed(coverage),
-        ]
+        texts: list[Text] = [nmse, partial(_met, row.target), coverage]
         known = [case(cell), decibels(row.pdanse), decibels(row.target)]
         rows.append([*known, *(show(store, text, cell) for text in texts)])
     return rows
