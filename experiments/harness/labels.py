@@ -42,7 +42,7 @@ _VARIANTS = {
     "variance-high": "variance stated 3 times",
     "outliers": "2% outliers",
     "outliers-student-t": "2% outliers, `dof=4`",
-    "smoothed": "no labels, `smoother=True`",
+    "smoothed": "no labels, trained smoother",
     "short": "no labels, 1,000 × 100 steps",
 }
 _CHANGES = {"supervised_only": "supervised only", "num_particles": "L = {}"}

@@ -9,7 +9,7 @@ import numpy as np
 from .. import camera, literal, targets
 from ..all import CELLS
 from ..harness import published
-from ..harness.cells import FULL, LEARNED, Cell
+from ..harness.cells import FULL, LEARNED, Cell, repeats
 from ..harness.labels import FILTERS, MOTIONS, case, setting
 from ..harness.scoring import Scores
 from ..harness.simulated import SMOOTHED
@@ -75,9 +75,19 @@ def target_rows(store: Store) -> Rows:
         row = published.lookup(cell)
         assert row is not None and row.target is not None
         texts: list[Text] = [nmse, partial(_met, row.target), coverage]
-        known = [case(cell), decibels(row.pdanse), decibels(row.target)]
-        rows.append([*known, *(show(store, text, cell) for text in texts)])
+        middle, remark = _median_seed(store, cell)
+        known = [case(cell) + remark, decibels(row.pdanse), decibels(row.target)]
+        rows.append([*known, *(show(store, text, middle) for text in texts)])
     return rows
+
+
+def _median_seed(store: Store, cell: Cell) -> tuple[Cell, str]:
+    """A cell that is trained five times varies too much for one seed to stand for it."""
+    results = {one: store.load(one) for one in (cell, *repeats(cell, 5))}
+    scores = {one: result["nmse_db"] for one, result in results.items() if result}
+    if len(scores) < len(results):
+        return cell, ""
+    return sorted(scores, key=scores.__getitem__)[2], ", median of five seeds"
 
 
 def claims(store: Store) -> Rows:
