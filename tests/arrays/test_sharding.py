@@ -118,7 +118,7 @@ def test_training_and_filtering_lower_for_accelerators(untrained, method, monkey
     y, optimizer = np.zeros((1, 1, 5, 3, 32), np.float32), optax.adam(1e-3)
     batches = objective.Batch(Row(y, None, None, None), y, y[..., 0, :], None)
     state = jax.eval_shape(partial(steps.initial_state, optimizer=optimizer), model.params)
-    training = steps.make_dispatch(optimizer, sharding.batch_mesh(None, 1))
+    training = jax.jit(steps.make_dispatch(optimizer, sharding.batch_mesh(None, 1)))
     options = {"task": scanning.Task(16), "mesh": None, "on_cpu": False}
     traced = SimpleNamespace(
         training=training.trace(state, model, batches, jax.random.key_data(key), 1),

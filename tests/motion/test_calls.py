@@ -176,7 +176,7 @@ def test_training_and_smoothing_lower_for_accelerators(model, data, monkeypatch)
     rows, optimizer = Row(y, None, y[..., :1, :], one, one), optax.adam(1e-3)
     batches = Batch(rows, y[..., :2, :], one, None, np.ones((1, 1, 5, 4, 4), np.float32))
     state = jax.eval_shape(partial(steps.initial_state, optimizer=optimizer), model.params)
-    training = steps.make_dispatch(optimizer, sharding.batch_mesh(None, 1))
+    training = jax.jit(steps.make_dispatch(optimizer, sharding.batch_mesh(None, 1)))
     for traced in (
         training.trace(state, model, batches, jax.random.key_data(KEY), 1),
         jax.jit(partial(pdanse.smooth, velocity=True)).trace(KEY, model, **data[1]),

@@ -1,5 +1,6 @@
 """What a network alone learns, against the exact filter and smoother of a linear system."""
 
+from dataclasses import replace
 from functools import partial
 
 import chex
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
+from pdanse_jax._recurrent import smoothing
 from pdanse_jax._training import inheritance
 
 KEY = jax.random.key(0)
@@ -99,17 +101,15 @@ def test_a_known_initial_state_is_the_first_prior(untrained, variance):
         pdanse.init(model, pdanse.Gaussian(np.zeros(4), np.ones(4)))
 
 
-def test_a_large_state_with_labels_gets_a_smoother_that_a_new_start_drops():
-    sensor = pdanse.sensors.linear(np.eye(13), noise_var=0.1)
-    rng = np.random.default_rng(0)
-    states = np.sin(rng.uniform(0, 7, (20, 1, 13)) + np.arange(25)[:, None] / 4)
-    y = states + 0.1**0.5 * rng.normal(size=states.shape)
-    labels = np.where(np.arange(20)[:, None, None] < 10, states, np.nan)
-    method = pdanse.Method(hidden_size=8, head_size=8, steps=200)
-    model = pdanse.fit(KEY, sensor, y, labels, method=method, smoother=True, progress=False).model
-    assert not model.method.motion and model.method.label_weight < 1
-    filtered = pdanse.filter(KEY, model, y[10:])
-    smoothed = jax.vmap(partial(pdanse.smooth, KEY, model))(y[10:])
-    errors = [pdanse.metrics.rmse(states[10:], one.mean) for one in (filtered, smoothed)]
-    assert errors[1] < 0.95 * errors[0]
-    assert "smoother" not in inheritance.in_units_of(model, model.with_params({})).params
+def test_a_new_start_drops_the_smoother(result):
+    started = inheritance.in_units_of(result.model, result.model.with_params({}))
+    assert started.params.keys() == result.model.params.keys() - {"smoother"}
+
+
+def test_an_untrained_join_of_diagonal_priors_gives_the_filter(untrained):
+    model = untrained(pdanse.sensors.linear(np.eye(2), noise_var=0.5), 2, covariance="diagonal")
+    params = model.params | {"smoother": jax.jit(smoothing.initial_params)(KEY, model)}
+    model = replace(model, params=params, design=model.design._replace(smoother=True))
+    y = np.random.default_rng(0).normal(size=(3, 9, 2))
+    smoothed = jax.vmap(partial(pdanse.smooth, KEY, model))(y)
+    chex.assert_trees_all_close(smoothed[:2], pdanse.filter(KEY, model, y)[:2], atol=1e-4)
