@@ -1,5 +1,6 @@
 """A training step of the paper's method, through `fit`."""
 
+from ..harness import release
 from ..harness.lines import Line, Outcome, speed_up
 from ..harness.workers import Job, interleave
 from ..plan import Plan
@@ -12,6 +13,7 @@ def measure(plan: Plan) -> Outcome:
     jobs = {
         "ours": Job("ours.training", (plan, True)),
         "pytorch": Job("pytorch.training", (plan,)),
+        "release": Job("ours.training", (plan, True), package=release.unpack(plan.scratch)),
         # With no compilation cache every `fit` compiles, which makes this turn the longest.
         "unconfigured": Job("ours.training", (plan, False), most_rounds=1),
         "numpy_matmul": Job("matmul.with_numpy", (plan.matrix_size,)),
@@ -32,6 +34,7 @@ def measure(plan: Plan) -> Outcome:
             share(ours.median()),
             share(peer.median()),
         ),
+        speed_up(f"… against {release.COMMIT}", ours, samples["release"], None),
         speed_up("… without `configure()`", samples["unconfigured"], peer, None),
     ]
     return Outcome(lines, {**samples, "agreement": agreement})
