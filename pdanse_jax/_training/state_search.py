@@ -19,8 +19,11 @@ from .deconvolution import deconvolve
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
 _PILOTS = 16
+_LARGEST = 12  # states, for the search from every scale: it would take minutes for a hundred
 _POOR = 5.0  # chi-squared per channel
+_MOST = 0.8  # of the measurements: those with few channels are easy to fit wrongly
 _SCALES = np.logspace(-6, 7, 27)
+_STRAY = 8.0  # median distances
 _TIE = 4.0  # a difference in chi-squared that noise alone could make
 
 
@@ -45,19 +48,20 @@ def search_states(
             likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T
         )
         good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
-        low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
-    if np.median(misfit / likelihood.seen.sum(0)) > _POOR:
+        centre = np.median(states[:, good], axis=1)
+    if size <= _LARGEST and np.quantile(misfit / likelihood.seen.sum(0), _MOST) > _POOR:
         found = _from_every_scale(rng, sensor, rows, origin, likelihood)
-        if np.median(found[1]) < np.median(misfit) / 2:
+        if np.quantile(found[1], _MOST) < np.quantile(misfit, _MOST) / 2:
             states, misfit, matters = found
             seen = np.asarray(likelihood.seen.sum(0))
             good = (misfit / seen <= np.median(misfit / seen) + _TIE) & (seen >= np.median(seen))
-            low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
     if not matters.any() or np.median(misfit) > 1e29:
         raise ValueError(
             "found no state at which h is finite and responds to the state. "
             "Check h, or say where the state lies with state_range=(low, high)"
         )
+    states = _gathered(likelihood, states, misfit, good)
+    low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
     widest = np.abs(states[:, good] - centre[:, None]).max(1)
     scale = np.maximum.reduce([(high - low) / 3.3, widest / 10, 1e-6 * np.abs(centre) + 1e-12])
     for i in angles:
@@ -102,6 +106,21 @@ def _from_every_scale(
     pilots = found[:, smallest, np.arange(_PILOTS)].T
     fits = _misfit(everything, np.repeat(pilots[..., None], _MEASUREMENTS, -1))
     return _descend(everything, pilots[np.argmin(np.asarray(fits), 0)].T)
+
+
+def _gathered(
+    likelihood: Likelihood, states: np.ndarray, misfit: np.ndarray, good: np.ndarray
+) -> np.ndarray:
+    """`states`, with each stray replaced by a solution among the others, if one fits as well.
+
+    A measurement that leaves the state open has solutions at any distance.
+    """
+    distances = np.abs(states[:, good, None] - states[:, None, good])
+    home = states[:, good][:, np.median(distances, axis=2).sum(0).argmin(), None]
+    away = np.abs(states - home)
+    stray = (away > _STRAY * np.median(away[:, good], axis=1, keepdims=True)).any(0)
+    again, misfit_again, _ = _descend(likelihood, np.where(stray, home, states))
+    return np.where(stray & (misfit_again <= misfit + _TIE), again, states)
 
 
 def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
