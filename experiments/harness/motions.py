@@ -53,6 +53,7 @@ class _Linear(NamedTuple):
     start_std: np.ndarray
     matrix: np.ndarray
     noise_std: float
+    stationary: bool = False  # then the start's distribution is a part of the motion
 
     def simulate(
         self, rng: Generator, count: int, length: int, dt: np.ndarray | None = None
@@ -75,11 +76,11 @@ class _Linear(NamedTuple):
         """The exact filter's means. It knows the motion, but not where a track starts."""
         (channels, measured), size = self.matrix.shape, len(self.start_mean)
         steps = self._steps(np.ones(tracks.y.shape[:2]) if tracks.dt is None else tracks.dt)
-        means = []
+        means, unknown = [], (np.arange(size) < measured) & (not self.stationary)
         for y, transitions, noises in zip(tracks.y, *steps, strict=True):
             kalman = KalmanFilter(size, channels)
             kalman.x = self.start_mean.copy()
-            kalman.P = np.diag(self.start_std**2 + 1e8 * (np.arange(size) < measured))
+            kalman.P = np.diag(self.start_std**2 + 1e8 * unknown)
             kalman.H = np.pad(self.matrix, ((0, 0), (0, size - measured)))
             kalman.R = self.noise_std**2 * np.eye(channels)
             means.append(kalman.batch_filter(y, Fs=transitions, Qs=noises)[0])
@@ -202,7 +203,7 @@ def _oscillators(turns: np.ndarray, shock: float, matrix: np.ndarray, noise_std:
     rotations = [[[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]] for turn in turns]
     size = 2 * len(turns)
     step = np.sqrt(1 - shock**2) * block_diag(*rotations), shock**2 * np.eye(size)
-    return _Linear(lambda _: step, np.zeros(size), np.ones(size), matrix, noise_std)
+    return _Linear(lambda _: step, np.zeros(size), np.ones(size), matrix, noise_std, True)
 
 
 def _beside_the_measurement(problem: Problem) -> Problem:
