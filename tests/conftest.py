@@ -21,6 +21,7 @@ QUICK_COMPILING = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on other workers' cores
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -95,6 +96,7 @@ def knowing():
             resolution=stated.mean() / 4 / scale**2,
             reach=np.full(2 * size + inputs + 1, 4.0),
             num_steps=1000,
+            delay=0.0,
             error_factor=np.ones(size),
             error_floor=np.zeros(size),
             network_gain=0.0,
@@ -112,6 +114,7 @@ def knowing():
         }
         params["start"] |= {"mean": np.full(size, 0.2), "width": -np.log([1.5, 1.3]).repeat(size)}
         params["noise"]["white_each"] += np.log(world.white + slow_var / stated)
+        params["noise"]["outliers"] -= 16
         params["noise"]["offset"] += world.offset / np.sqrt(stated)
         if network:
             params["network"] = _random_weights(shapes["network"], 0.05)

@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "pdanse_jax"
 LAYERS = [
     "_core",
     "_update",
-    "_recurrent _motion _grid",
+    "_recurrent _motion _law _grid",
     "_arrays",
     "_inference",
     "_storage",

@@ -40,6 +40,7 @@ def train(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     record = {
         "resolved_method": asdict(model.method),
+        "law": model.design.law,
         "training_seconds": time.process_time() - start,
         "cores": cores,
         "backend": jax.default_backend(),
@@ -56,7 +57,7 @@ def filter(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
 
 def smooth(cell: Cell, model: pdanse.Model, y: Numbers, **given: Any) -> Any:
     """None for the methods that have no smoother."""
-    if not (model.method.motion or model.design.smoother):
+    if not (model.method.motion or model.design.smoother or model.design.law):
         return None
     return pdanse.smooth(keys(cell)[1], model, y, **_accepted(cell, given))
 

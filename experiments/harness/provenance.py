@@ -35,6 +35,7 @@ _ONLY_STAGED = (
     "_training/dead_reckoning.py",
     "_training/tracks.py",
 )
+_ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")
 _ONLY_LABELLED = ("_training/calibration.py",)
 _ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
@@ -60,6 +61,8 @@ def sources(cell: Cell, root: Path = ROOT) -> list[Path]:
     if cell.filter in LEARNED:
         unused = _NOT_NUMERICAL + (() if cell.filter in STAGED else _ONLY_STAGED)
         unused += () if cell.filter == "grid" else _ONLY_GRID
+        is_large = cell.data in ("lorenz96", "motion")
+        unused += () if is_large and cell.filter == "default" else _ONLY_LARGE
         unused += () if cell.variant == "smoothed" else _ONLY_SMOOTHED
         labelled = cell.labelled_percent or cell.variant == "truth"
         unused += () if labelled and cell.filter in STAGED else _ONLY_LABELLED

@@ -48,8 +48,8 @@ def jit_small_matrices(
 def _suited_to(model: Model | None, wide: bool) -> tuple[str, ...]:
     if model is None or model.method.motion:
         return tuple(_OPTIONS)
-    if model.grid is not None or not model.method.feedback:  # their time goes into large products
-        return ()
+    if model.grid is not None or model.design.law or not model.method.feedback:
+        return ()  # their time goes into large products
     return tuple(_OPTIONS)[:-1] if wide else tuple(_OPTIONS)
 
 

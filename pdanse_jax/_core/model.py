@@ -14,6 +14,8 @@ from .method import Method
 from .reals import AnyArray
 
 Params = dict[str, Any]  # nested dictionaries of arrays
+# The least puts the gate at five deviations. The most leaves the usual values a clear majority.
+_OUTLIER_SHARES = 1e-4, 0.3
 
 
 class Units(NamedTuple):
@@ -31,6 +33,7 @@ class Units(NamedTuple):
     resolution: AnyArray  # (m,): a usual posterior variance
     reach: AnyArray  # (2m + k + 1,): how far z, the inputs and the time step went
     num_steps: AnyArray  # (): how many were measured
+    delay: AnyArray  # (): of the measurements, from labels; in the units of `time_step`
     error_factor: AnyArray  # (m,): on the reported deviations, from labels
     error_floor: AnyArray  # (m,): added to the reported variances, from labels
     network_gain: AnyArray  # ()
@@ -60,12 +63,13 @@ class Design(NamedTuple):
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
-    learned: tuple[str, ...] = ()  # of "white", "white_each", "slow", "offset" and "parameters"
+    learned: tuple[str, ...] = ()  # "slow", "delay", and the names of the noise's parameters
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     # Without one:
     layout: Layout | None = None  # on a grid
     smoother: bool = False  # a network alone has been given one
+    law: bool = False  # a fitted law of motion gives the prior, and there is no network
 
 
 class Noise(NamedTuple):
@@ -76,12 +80,16 @@ class Noise(NamedTuple):
         slow_var: (n,) the variance of the part that is correlated in time.
         time_constant: the time over which that correlation falls to 1/e.
         offset: (n,) what each channel reads too much, on average.
+        outlier_share: of the values that are wild. Zero with `dof`, whose tails stand for them.
+        delay: how old the state is that a measurement describes. Estimates make up for it.
     """
 
     white_var: Array
     slow_var: Array
     time_constant: Array
     offset: Array
+    outlier_share: Array
+    delay: Array
 
 
 @jax.tree_util.register_dataclass
@@ -115,11 +123,17 @@ class Model:
         params = self.params["noise"]
         return jnp.exp(params["white"] + params["white_each"]) + self.units.least_var
 
+    def outlier_share(self) -> Array:
+        fewest, most = _OUTLIER_SHARES
+        return fewest + most * jax.nn.sigmoid(self.params["noise"]["outliers"][0])
+
     def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
         total = self.variance_factor() * std**2
         slow, time = total * self.units.slow_share, jnp.asarray(self.units.slow_time)
-        return Noise(total - slow, slow, time, params["offset"] * std)
+        outliers = self.outlier_share() * (self.sensor.dof is None)
+        offset, delay = params["offset"] * std, jnp.asarray(self.units.delay)
+        return Noise(total - slow, slow, time, offset, outliers, delay)
 
     @property
     def network_gain(self) -> float | None:

@@ -24,6 +24,8 @@ class ExpectedNoise(NamedTuple):
     offset: np.ndarray | float = 0.0
     slow_var: np.ndarray | float = 0.0  # the stationary variance of a Gauss-Markov process
     slow_correlation: np.ndarray | float = 0.0  # of that process, from one step to the next
+    outlier_share: float = 0.0
+    delay: float = 0.0  # in steps
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -47,11 +49,13 @@ def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
 
 def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     sensor, units = model.sensor, jax.device_get(model.units)
-    white, slow, time, offset = (np.asarray(part, float) for part in model.learned_noise())
+    parts = (np.asarray(part, float) for part in model.learned_noise())
+    white, slow, time, offset, outliers, delay = parts
     factor = white / units.noise_std**2
     if sensor.noise_cov is not None:
         sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))
     elif sensor.noise_var is not None:
         sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
-    return sensor, ExpectedNoise(factor, offset, slow, correlation)
+    late = float(delay / units.time_step)
+    return sensor, ExpectedNoise(factor, offset, slow, correlation, float(outliers), late)

@@ -12,7 +12,7 @@ from .._core.reals import Numbers
 from .._core.row import Row
 from . import identifiability, innovations, noise_checks, prediction_checks, series, tracking, truth
 from .noise import expected_noise
-from .steps import end_to_end, sampled_rows
+from .steps import as_measured, end_to_end, sampled_rows
 
 __all__ = ["Diagnostics", "FilterWarning", "diagnose"]
 
@@ -92,7 +92,7 @@ def diagnose(
     draws = innovations.unit_draws(steps)
     values_per_step = len(draws) * max(sensor.state_dim, steps.y.shape[1])
     rows = sampled_rows(len(steps.y), _MOST_VALUES // values_per_step)
-    sample = steps.take(rows)
+    sample = as_measured(sensor, steps, noise.delay).take(rows)
     found = innovations.compare(sensor, noise, sample, draws)
     normalised = found.scores(found.deviations)
 
@@ -105,7 +105,7 @@ def diagnose(
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
     messages = [
         tracking.lost_track(steps, lost),
-        tracking.many_rejections(steps, lost),
+        tracking.many_rejections(steps, lost, noise.outlier_share),
         tracking.degenerate_weights(ess),
         *sizes,
         lagging,

@@ -12,6 +12,7 @@ from .._core.measurement import Sensor
 from .._core.reals import Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
+from .series import wrapped
 
 BLOCK = 128
 _MOST_SAMPLED = 4096
@@ -120,6 +121,17 @@ def end_to_end(
         rejected=rejected.astype(int),
         states=None if states is None else truth(states),
     )
+
+
+def as_measured(sensor: Sensor, steps: Steps, delay: float) -> Steps:
+    """With each mean moved back by `delay` steps, to the state that its measurement describes."""
+    if not delay:
+        return steps
+    rows = np.arange(len(steps.time))
+    last = np.searchsorted(steps.sequence, steps.sequence, "right") - 1
+    before, after = rows - np.minimum(steps.time, 2), np.minimum(rows + 2, last)
+    change = wrapped(steps.mean[after] - steps.mean[before], sensor.state_angles)
+    return steps._replace(mean=steps.mean - delay * change / np.maximum(after - before, 1)[:, None])
 
 
 def sampled_rows(total: int, affordable: int) -> np.ndarray:

@@ -37,15 +37,16 @@ def lost_track(steps: Steps, lost: np.ndarray) -> str | None:
     )
 
 
-def many_rejections(steps: Steps, lost: np.ndarray) -> str | None:
+def many_rejections(steps: Steps, lost: np.ndarray, outlier_share: float) -> str | None:
     rejected, measured = steps.doubted[~lost].sum(), np.isfinite(steps.y[~lost]).sum()
-    usual = _MOST_REJECTED * measured
+    usual = (_MOST_REJECTED + outlier_share) * measured
     if rejected <= usual + 4 * np.sqrt(usual) or rejected < _SHORTEST_LOSS:
         return None
     return (
-        f"The filter rejects {rejected / measured:.0%} of the measurements, where under 1% is "
-        "usual. Look for a faulty channel, or a number that stands for a missing value, and make "
-        "those NaN. If the noise has grown, raise noise_var or fit again."
+        f"The filter rejects {rejected / measured:.0%} of the measurements, where under "
+        f"{outlier_share + 0.01:.0%} is usual. Look for a faulty channel, or a number that stands "
+        "for a missing value, and make those NaN. If the noise has grown, raise noise_var or fit "
+        "again."
     )
 
 

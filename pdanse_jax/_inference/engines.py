@@ -11,6 +11,8 @@ from .._core.model import Model, Params
 from .._core.row import Row
 from .._grid import recursion as grid
 from .._grid.recursion import Memory as GridMemory
+from .._law import recursion as law
+from .._law.recursion import Memory as LawMemory
 from .._motion import estimates as motion_estimates
 from .._motion import recursion as motion
 from .._motion.belief import Memory as MotionMemory
@@ -18,8 +20,8 @@ from .._recurrent import forecasting, prediction, smoothing
 from .._recurrent import recursion as recurrent
 from .._recurrent.recursion import Memory as RecurrentMemory
 
-Memory = RecurrentMemory | MotionMemory | GridMemory
-Trace = smoothing.Trace | motion_estimates.Trace
+Memory = RecurrentMemory | MotionMemory | GridMemory | LawMemory
+Trace = smoothing.Trace | motion_estimates.Trace | law.Trace
 Own = TypeVar("Own", bound=Memory)
 
 
@@ -46,12 +48,15 @@ _MOTION = Engine(
     motion_estimates.look_ahead,
 )
 _GRID = Engine(grid.initial_params, grid.blank_memory, grid.draws_at, grid.advance, grid.look_ahead)
+_LAW = Engine(law.initial_params, law.blank_memory, law.draws_at, law.advance, law.look_ahead)
 
 
 def engine(model: Model) -> Engine[Any]:
     """Which memory it takes is known only at run time, from `model`."""
     if model.grid is not None:
         return _GRID
+    if model.design.law:
+        return _LAW
     return _MOTION if model.method.motion else _RECURRENT
 
 
@@ -65,6 +70,8 @@ def initial_params(key: Array, model: Model) -> Params:
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
     if isinstance(blank, MotionMemory):
         return motion.starting_at(model, blank, initial)
+    if isinstance(blank, LawMemory):
+        return law.starting_at(model, blank, initial)
     assert isinstance(blank, RecurrentMemory)
     return recurrent.starting_at(model, blank, initial)
 
@@ -73,8 +80,8 @@ def advance(
     model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
 ) -> tuple[Memory, Estimate]:
     if velocity:
-        assert isinstance(memory, MotionMemory)
-        return motion_estimates.advance(model, memory, row, draws, velocity=True)
+        memory, traced = trace(model, memory, row, draws, velocity)
+        return memory, traced.estimate
     return engine(model).advance(model, memory, row, draws)
 
 
@@ -84,6 +91,8 @@ def trace(
     """As `advance`, with what `smooth` needs of the step."""
     if isinstance(memory, MotionMemory):
         return motion_estimates.trace(model, memory, row, draws, velocity)
+    if isinstance(memory, LawMemory):
+        return law.trace(model, memory, row, velocity=velocity)
     assert isinstance(memory, RecurrentMemory)
     return smoothing.trace(model, memory, row, draws)
 
@@ -91,6 +100,8 @@ def trace(
 def smooth(model: Model, traces: Trace) -> Estimate:
     if isinstance(traces, smoothing.Trace):
         return smoothing.smooth(model, traces)
+    if isinstance(traces, law.Trace):
+        return law.smooth(model, traces)
     return motion_estimates.smooth(model, traces)
 
 
@@ -109,10 +120,15 @@ def require_motion(model: Model, feature: str) -> None:
         )
 
 
+def require_rate(model: Model, feature: str) -> None:
+    if not model.design.law:
+        require_motion(model, feature)
+
+
 def require_smoother(model: Model) -> None:
     if model.grid is not None:
         raise ValueError("a model on a grid does not support smooth")
-    if not (model.method.motion or model.design.smoother):
+    if not (model.method.motion or model.design.smoother or model.design.law):
         raise ValueError(
             "smooth needs a motion model or a trained smoother. Fit with the default method and "
             "smoother=True (--smoother on the command line)"

@@ -18,7 +18,7 @@ from .._core.row import Row
 from . import scanning
 from .carry import Carry, check_carry, check_model, init
 from .checks import checked_rows, particle_count
-from .engines import require_motion, require_smoother
+from .engines import require_rate, require_smoother
 from .scanning import Result, Task
 
 
@@ -125,7 +125,7 @@ def _scan(
     key: Array, model: Model, rows: Row, task: Task, start: Carry | None, mesh: Mesh | None
 ) -> tuple[Array | None, Result]:
     if task.velocity:
-        require_motion(model, "velocity=True")
+        require_rate(model, "velocity=True")
     batch = rows.y.shape[:-2]
     if start is not None and start.memory.shape[:-1] not in ((), batch):
         raise ValueError(

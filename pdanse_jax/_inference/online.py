@@ -52,7 +52,7 @@ def pure_step(
     if flat.ndim != 1:
         raise ValueError(f"step takes one carry, not a batch of carries {flat.shape[:-1]}; vmap it")
     if velocity:
-        engines.require_motion(model, "velocity=True")
+        engines.require_rate(model, "velocity=True")
     row = checked_rows(model, row, min_ndim=1)
     row = axes.batch_last(row._replace(y=row.y.astype(model.scaling.y_scale.dtype)), ())
     count = particle_count(model, num_particles)

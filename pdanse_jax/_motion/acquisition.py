@@ -77,6 +77,8 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
     likelihood = reading.likelihood
     if (context := likelihood.context) is not None:
         likelihood = likelihood._replace(context=jnp.repeat(context, count, -1))
+    # No outlier share: the track is in doubt, so it must cost more to dismiss a channel than to
+    # leave the prior.
     reading = Reading(likelihood, jnp.repeat(reading.noise, count, -1), reading.scale)
     starts = _starts(model, reading, mean, jnp.sqrt(linalg.diagonal(cov)))
     axes = jnp.eye(size, dtype=mean.dtype)[:, :, None] * jnp.tile(scale, (1, count))[None]

@@ -25,10 +25,8 @@ class Trace(NamedTuple):
     slow_cov: Array | None  # what slow errors add to the estimate's covariance
 
 
-def advance(
-    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
-) -> tuple[Memory, Estimate]:
-    memory, traced = trace(model, memory, row, draws, velocity)
+def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
+    memory, traced = trace(model, memory, row, draws)
     return memory, traced.estimate
 
 
@@ -80,18 +78,18 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
         wider = linalg.factorise(memory.slow.cov + linalg.identity(factor))[0]
         memory = memory._replace(belief=Belief(mean, linalg.matmul(factor, wider)))
     memory = jax.lax.scan(step, memory, later, length=horizon)[0]
-    mean, loading = _reported(model, memory, None)
+    last = recursion.usable(model, jax.tree.map(lambda a: a[-1], later)._replace(y=nothing))
+    mean, loading = _reported(model, memory, last, False)
     return _calibrated(model, mean, linalg.gram(loading), None)
 
 
 def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity: bool) -> Trace:
     row, prediction, outcome, rejected = step
-    rates = row if velocity else None
-    mean, loading = _reported(model, memory, rates)
+    mean, loading = _reported(model, memory, row, velocity)
     before = Belief(
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
     )
-    prior_mean, prior_loading = _reported(model, earlier._replace(belief=before), rates)
+    prior_mean, prior_loading = _as_measured(model, earlier._replace(belief=before), row, velocity)
     slow_cov = None if memory.slow is None else linalg.sandwich(loading, memory.slow.cov)
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
@@ -104,15 +102,28 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
     return Trace(estimate, loading, outcome.backward, slow_cov)
 
 
-def _reported(model: Model, memory: Memory, rates: Row | None) -> tuple[Array, Array]:
-    """The mean and factor of the state in the user's units, and with `rates` of its rate too."""
+def _reported(model: Model, memory: Memory, row: Row, velocity: bool) -> tuple[Array, Array]:
+    """As `_as_measured`, but for the present: the belief is as old as a delayed measurement."""
+    if "delay" not in model.design.learned:
+        return _as_measured(model, memory, row, velocity)
+
+    def moved_on(part: Array) -> Array:
+        state, rate = jnp.split(part, 2)
+        return jnp.concatenate([state + model.units.delay * rate, *[rate] * velocity])
+
+    mean, loading = _as_measured(model, memory, row, True)
+    return moved_on(mean), moved_on(loading)
+
+
+def _as_measured(model: Model, memory: Memory, row: Row, velocity: bool) -> tuple[Array, Array]:
+    """The mean and factor of the state in the user's units, and with `velocity` of its rate too."""
     size, scale = model.sensor.state_dim, model.scaling.state_scale[:, None]
     mean, factor = memory.belief
     state = mean[:size], factor[:size] * scale[:, None]
-    if rates is None:
+    if not velocity:
         return state
     rate, loading, unit = mean[size:], factor[size:], scale / model.units.time_step
-    corrected = correction.correct(model, memory, rates.inputs, rates.dt, jnp.zeros_like(rates.dt))
+    corrected = correction.correct(model, memory, row.inputs, row.dt, jnp.zeros_like(row.dt))
     if corrected is not None:
         rate, loading = rate + corrected.drift[:size], loading + corrected.slope[:size]
     return jnp.concatenate([state[0], rate * unit]), jnp.concatenate(

@@ -13,6 +13,9 @@ from . import noise, recursion
 from .belief import Memory
 
 _ALIKE = 0.02
+# Slow errors make a stretch of labels say the same thing again and again. At full weight the
+# sensor's offsets would be fitted to that stretch.
+_LABEL_SHARE_IF_SLOW = 0.02
 
 
 def trainable(model: Model) -> Model:
@@ -68,7 +71,9 @@ def score(model: Model, memory: Memory, log_likelihood: Array, state: Array | No
     scale = model.scaling.state_scale[:, None]
     posterior = Gaussian(memory.belief.mean[:size], cov * linalg.outer(scale, scale))
     density = log_density(posterior, state, model.sensor.state_angles)
-    return log_likelihood + method.label_weight * density
+    is_redundant = "slow" in model.design.learned and not method.supervised_only
+    share = _LABEL_SHARE_IF_SLOW if is_redundant else 1
+    return log_likelihood + share * method.label_weight * density
 
 
 def penalty(model: Model) -> Array:

@@ -16,11 +16,14 @@ _COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1
 # An offset is weakly told from the state, so it would soak up any error of the model. Against its
 # prior, the data counts as no more steps than this.
 _OFFSET_EVIDENCE = 300
+# Logits of the outliers' share. Starting from none, they would be taken for noise.
+_SOME, _NONE = -3.0, -16.0
 
 
 def initial_params(model: Model) -> dict[str, Array]:
     channels, zeros = len(model.scaling.y_scale), lambda size: jnp.zeros(size, float)
     params = {"white": zeros(1), "white_each": zeros(channels), "offset": zeros(channels)}
+    params["outliers"] = zeros(1) + (_SOME if "outliers" in model.design.learned else _NONE)
     if "parameters" in model.design.learned:
         params["parameters"] = zeros(len(model.units.parameter_step))
     return params

@@ -10,31 +10,39 @@ from .._core import linalg
 from .._core.reals import AnyArray
 from .._update.likelihood import IMPOSSIBLE, Likelihood
 
-# A residual of this many deviations is an outlier: past it the density falls as a power.
-GATE = 5.0
+GATE = 5.0  # deviations: the furthest that a residual is believed
+_OUTLIER_WIDTH = 10.0  # of their Cauchy density, in deviations
+_FURTHEST = 1e12  # squared deviations; further out the derivatives would overflow
 _SIGMA_STEP = math.sqrt(3)
 
 
 class Reading(NamedTuple):
-    """In units of the stated noise, y - h(x) has variance `noise` (n, B)."""
+    """In units of the stated noise, y - h(x) has variance `noise` (n, B), but for outliers.
+
+    With no `outlier_share` and no `dof`, the density falls as a high power past the `GATE`.
+    """
 
     likelihood: Likelihood  # of y less the offset
     noise: Array
     scale: AnyArray  # (m,): the state's standard unit
+    outlier_share: Array | None = None
 
     def residuals(self, states: Array) -> Array:
         """(P, n, B) at `states` (P, m, B)."""
         return self.likelihood.whiten(self.likelihood.y[None] - self.likelihood.predict(states))
 
     def misfit(self, residuals: Array) -> Array:
-        """-2 log-density of `residuals` (P, n, B), less its least value: (P, B)."""
+        """-2 log-density of `residuals` (P, n, B), less that of the usual peak: (P, B)."""
         possible = jnp.abs(residuals) < 1e15
         squares = jnp.where(possible, residuals, 0) ** 2 / self.noise[None]
-        if (dof := self.likelihood.sensor.dof) is None:
+        if (dof := self.likelihood.sensor.dof) is not None:
+            squares = (dof + 1) * jnp.log(1 + squares / dof)
+        elif self.outlier_share is None:
             beyond = jnp.log(jnp.maximum(squares / GATE**2, 1))
             squares = jnp.minimum(squares, GATE**2) + GATE**2 * beyond
         else:
-            squares = (dof + 1) * jnp.log(1 + squares / dof)
+            usual, outlying = self._densities(squares)
+            squares = jnp.where(self.likelihood.seen[None], -2 * jnp.log(usual + outlying), 0)
         return linalg.total(jnp.where(possible, squares, -2 * IMPOSSIBLE), 1)
 
     def inflation(self, residual: Array, uncertainty: Array) -> Array:
@@ -43,11 +51,29 @@ class Reading(NamedTuple):
         The residual is judged against the noise and the `uncertainty` of h(x) together.
         """
         total = self.noise + uncertainty
-        if (dof := self.likelihood.sensor.dof) is None:
-            return 1 + jnp.maximum(residual**2 / GATE**2 - total, 0) / self.noise
         ratio = residual**2 / total
-        outlying = jnp.maximum(ratio / GATE**2 - 1, 0) * uncertainty / self.noise
-        return (dof + ratio) / (dof + 1) + outlying
+        if (dof := self.likelihood.sensor.dof) is not None:
+            outlying = jnp.maximum(ratio / GATE**2 - 1, 0) * uncertainty / self.noise
+            return (dof + ratio) / (dof + 1) + outlying
+        if self.outlier_share is None:
+            return 1 + jnp.maximum(ratio / GATE**2 - 1, 0) * total / self.noise
+        usual, outlying = self._densities(ratio)
+        believed = usual / (usual + outlying)
+        pull = believed + (1 - believed) * 2 / (_OUTLIER_WIDTH**2 + jnp.minimum(ratio, _FURTHEST))
+        return 1 + (1 / pull - 1) * total / self.noise
+
+    def is_outlier(self, residual: Array, uncertainty: Array) -> Array:
+        squares = residual**2 / (self.noise + uncertainty)
+        if self.outlier_share is None:
+            return squares > GATE**2
+        return jnp.less(*self._densities(squares))
+
+    def _densities(self, squares: Array) -> tuple[Array, Array]:
+        """The usual values' part and the outliers', over the peak of the former's Gaussian."""
+        assert self.outlier_share is not None
+        peak = self.outlier_share * math.sqrt(2 / math.pi) / _OUTLIER_WIDTH
+        outlying = peak / (1 + jnp.minimum(squares, _FURTHEST) / _OUTLIER_WIDTH**2)
+        return (1 - self.outlier_share) * jnp.exp(-squares / 2), outlying
 
 
 class Line(NamedTuple):

@@ -1,5 +1,6 @@
 """One step of the filter. `filter`, `step`, `forecast`, `smooth` and training all scan this."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from .update import Guess, Outcome, update
 
 _DOUBT_MEMORY = 0.7
 _LOST = 2.0  # three surprises in a row, or most of the last few
+_RARE = 0.01  # the chance of outliers that count as a whole surprise
 _RESPITE = 20.0  # steps
 _PAUSE = 4.0  # usual steps: a longer one is as good as a gap
 _WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
@@ -144,9 +146,7 @@ def take_step(
     after = linalg.total(outcome.belief.factor[:size] ** 2, 1)
     gained = jnp.maximum(before - after, 1e-4 * before + 1e-30)
     normalised = outcome.shift * jax.lax.rsqrt(gained)
-    degrees = seen.sum(0).astype(before.dtype)
-    surprised = outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9
-    doubt = _DOUBT_MEMORY * jnp.where(searched, 0, memory.doubt) + surprised
+    doubt = _doubt(model, jnp.where(searched, 0, memory.doubt), outcome, seen)
     doubt = jnp.where(memory.doubt < 0, jnp.minimum(memory.doubt + 1, 0), doubt)
     if fix is not None:  # a search that finds nothing better means that some channels are at fault
         doubt = jnp.where((memory.doubt > _LOST) & (fix.widening == 1), -_RESPITE, doubt)
@@ -165,6 +165,16 @@ def take_step(
         jnp.ones_like(memory.started),
     )
     return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
+
+
+def _doubt(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Array:
+    """The fading count of surprises. Where outliers are common, it takes a longer run of them."""
+    degrees, wild = (part.sum(0).astype(earlier.dtype) for part in (seen, seen & outcome.outliers))
+    surprised = (outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9) | (2 * wild >= degrees)
+    log_chance = wild * jnp.log(model.outlier_share() * degrees / jnp.maximum(wild, 1) + 1e-30)
+    weight = jnp.where(surprised & (wild > 0), jnp.clip(log_chance / math.log(_RARE), 0, 1), 1)
+    weight = jax.lax.stop_gradient(weight)
+    return _DOUBT_MEMORY**weight * earlier + surprised * weight
 
 
 def _without_vague_parts(model: Model, prediction: Prediction, lost: Array) -> Prediction:
@@ -250,4 +260,5 @@ def _reading(model: Model, row: Row) -> Reading:
     likelihood = observe(noise.sensor(model), row.y, row.noise_var, row.context)
     y = likelihood.y - noise.offset(model)[:, None]
     variance = jnp.broadcast_to(model.variance_factor()[:, None], y.shape)
-    return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale)
+    share = model.outlier_share() if "outliers" in model.design.learned else None
+    return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share)

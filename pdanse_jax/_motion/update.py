@@ -99,7 +99,7 @@ def update(
     log_likelihood = jnp.where(seen.any(0), constant + solution.log_evidence + correction, 0)
     misfit = reading.misfit(solution.residual[None])[0] + linalg.total(solution.mean**2, 0)
     misfit = jnp.where((ess > 0) & line.possible, misfit, -IMPOSSIBLE)
-    outliers = solution.residual**2 > GATE**2 * (reading.noise + line.roughness)
+    outliers = reading.is_outlier(solution.residual, line.roughness)
 
     change = linalg.matvec(loading, mean)
     state = prediction.mean[:size] + reading.scale[:, None] * change[:size]
@@ -163,13 +163,10 @@ def _weighed(
     reading, state = problem.reading, solution.state
     inflated = jnp.where(reading.likelihood.seen, jnp.log(solution.noise / reading.noise), 0)
     if draws is None:
-        if reading.likelihood.sensor.dof is None:
-            change = jnp.zeros_like(solution.log_evidence)
-        else:
-            straight = linalg.total(solution.residual**2 / solution.noise + inflated, 0)
-            rough = reading._replace(noise=reading.noise + hold(line.roughness))
-            wider = linalg.total(jnp.log(rough.noise / reading.noise), 0)
-            change = (straight - wider - rough.misfit(solution.residual[None])[0]) / 2
+        straight = linalg.total(solution.residual**2 / solution.noise + inflated, 0)
+        rough = reading._replace(noise=reading.noise + hold(line.roughness))
+        wider = linalg.total(jnp.log(rough.noise / reading.noise), 0)
+        change = (straight - wider - rough.misfit(solution.residual[None])[0]) / 2
         return solution.mean, solution.factor, jnp.full_like(change, jnp.inf), change
 
     scale, count = reading.scale[:, None], len(draws)

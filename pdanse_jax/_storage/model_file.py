@@ -35,6 +35,7 @@ def save(path: PathLike, model: Model, metadata: Mapping[str, object] | None = N
         "slow": model.design.slow,
         "network": model.design.network,
         "smoother": model.design.smoother,
+        "law": model.design.law,
         "sensor": _settings(sensor),
         "metadata": dict(metadata or {}),
     }
@@ -113,6 +114,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         bool(header.get("network")),
         layout,
         bool(header.get("smoother")),
+        bool(header.get("law")),
     )
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))

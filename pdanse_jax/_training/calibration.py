@@ -1,5 +1,8 @@
-"""Widen the reported covariance by the error that only true states can show."""
+"""What only true states can show: how late the sensor is, and the error that remains."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 from jax import Array
 
@@ -8,17 +11,20 @@ from .._core.model import Model
 from . import tracks
 from .windows import Recordings
 
-_FEWEST_LABELS = 20
+_FEWEST_LABELS, _MOST_LABELS = 20, 20_000
 _NORMAL_95 = 1.96
 _FLOOR_SHARES = np.linspace(0, 1, 11)
+_SURE = 3.0  # standard errors
 
 
 def calibrated(key: Array, model: Model, data: Recordings) -> Model:
-    """Each labelled component's variance P becomes a P + b, with a ≥ 1 and b ≥ 0.
+    """With the sensor's delay, and each labelled component's variance P made a P + b.
 
-    It never shrinks: a short labelled stretch may well be an easy one.
+    It never shrinks (a ≥ 1, b ≥ 0): a short labelled stretch may well be an easy one.
     """
     assert data.states is not None
+    if "delay" in model.design.learned:
+        model = _with_delay(model, _delay(model, data))
     estimate = tracks.filter_steps(key, model, data, np.isfinite(data.states).any(1))
     errors = np.asarray(wrap(data.states - estimate.mean, model.sensor.state_angles), float)
     variances = np.einsum("tii->ti", estimate.cov).astype(float)
@@ -28,6 +34,54 @@ def calibrated(key: Array, model: Model, data: Recordings) -> Model:
     ]
     factor, floor = np.array(found).T
     return model.with_units(error_factor=np.sqrt(factor), error_floor=floor)
+
+
+def _with_delay(model: Model, delay: float) -> Model:
+    learned = tuple(part for part in model.design.learned if part != "delay" or delay)
+    return replace(model, design=model.design._replace(learned=learned)).with_units(delay=delay)
+
+
+def _delay(model: Model, data: Recordings) -> float:
+    """By regression of the residuals at the truth on h's rate of change. Zero if that is unsure.
+
+    The filter's own errors would not do, since its lag changes with the motion.
+    """
+    assert data.states is not None
+    sensor, states, step = model.sensor, data.states, float(model.units.time_step)
+    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    dt = np.ones(len(states)) if data.rows.dt is None else data.rows.dt / step
+    known, span = np.isfinite(states).all(1), dt[1:-1] + dt[2:]
+    inner = known[:-2] & known[1:-1] & known[2:] & (sequence[:-2] == sequence[2:]) & (span > 0)
+    index = 1 + np.flatnonzero(inner)[:_MOST_LABELS]
+    if len(index) < _FEWEST_LABELS:
+        return 0.0
+    rows = jax.tree.map(lambda part: part[index], data.rows)
+    measure = jax.jit(jax.vmap(sensor.measure))
+    earlier, now, later = (measure(states[index + lag], rows.context) for lag in (-1, 0, 1))
+    residual, change = (
+        np.asarray(wrap(difference, sensor.angles), float) / np.sqrt(rows.noise_var)
+        for difference in (rows.y - now, earlier - later)
+    )
+    change /= span[index - 1, None]
+    seen = np.isfinite(residual + change)
+    residual, change = (_centred(part, seen) for part in (residual, change))
+    if not (change * residual).any():
+        return 0.0
+    steps, weight = 0.0, np.ones_like(change)
+    for _ in range(5):  # reweighted, against outliers
+        steps = np.sum(weight * change * residual) / np.sum(weight * change**2)
+        left = residual - steps * change
+        weight = 1 / (1 + (left / (4 * np.median(np.abs(left[seen])) + 1e-12)) ** 2)
+    pulls = np.sum(weight * change * left, 1)
+    error = pulls.any() and np.sqrt(pulls @ pulls * len(pulls) / _independent_samples(pulls))
+    is_sure = abs(steps) * np.sum(weight * change**2) > _SURE * error
+    return float(steps * step) if is_sure else 0.0
+
+
+def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Less each channel's mean, so that an offset does not pass for a delay. Zero where unseen."""
+    values = np.where(seen, values, 0)
+    return np.where(seen, values - values.sum(0) / np.maximum(seen.sum(0), 1), 0)
 
 
 def _widening(error: np.ndarray, variance: np.ndarray) -> tuple[float, float]:

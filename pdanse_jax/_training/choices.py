@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._core.grid import Grid
+from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
 from .._core.method import Method, has_motion
 from . import grids, survey
@@ -16,6 +17,7 @@ _LARGE_LABEL_WEIGHT = 0.2  # with more, a large state's network learns its few l
 class Choices(NamedTuple):
     method: Method
     may_drop_motion: bool  # nothing that was asked for needs a motion model
+    tries_law: bool  # a law of motion competes with whatever is trained
     noise_parts: tuple[str, ...] | None  # those that are learned; None leaves that to the data
     learns_noise_size: bool  # so that none need be stated
 
@@ -41,7 +43,10 @@ def choose(
     }
     wants_motion = any(needs_motion.values()) or isinstance(learn_noise, Collection)
     may_drop_motion = method.motion is None and method.network and not wants_motion
-    if may_drop_motion and sensor.state_dim > _LARGEST_MOTION and grid is None:
+    is_open = may_drop_motion and grid is None
+    tries_law = is_open and sensor.state_dim > UNROLL_LIMIT and version > 1 and has_motion(method)
+    tries_law &= not (sensor.state_angles or method.supervised_only)
+    if is_open and sensor.state_dim > _LARGEST_MOTION:
         method = replace(method, motion=False)
         if version > 1 and method.label_weight == Method.label_weight:
             method = replace(method, label_weight=_LARGE_LABEL_WEIGHT)
@@ -63,7 +68,7 @@ def choose(
     if smoother and not has_motion(replace(method, motion=None)):
         raise ValueError('smoother=True needs the method "default" or "kalman"')
     learns_size = "white" in (parts or ()) and not has_noise_var and sensor.noise_cov is None
-    return Choices(method, may_drop_motion, parts, learns_size)
+    return Choices(method, may_drop_motion, tries_law, parts, learns_size)
 
 
 def for_format(method: Method, version: int) -> Method:

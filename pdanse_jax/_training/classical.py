@@ -105,7 +105,7 @@ def _descend(
         found = [any(part.key in names for part in path) for path, _ in leaves]
         return np.repeat(found, [leaf.size for _, leaf in leaves])
 
-    pace = np.where(named("motion", "white"), 0.4, 0.1) * ~named(*held)
+    pace = np.where(named("motion", "white", "outliers"), 0.4, 0.1) * ~named(*held)
     # A velocity that died within a step could not be revived, by the network or in use.
     highest = np.where(named("damping"), 0, np.inf)
     values, previous = _flat(model), np.zeros_like(pace)

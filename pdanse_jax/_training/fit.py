@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ from . import (
     collection,
     grids,
     inheritance,
+    laws,
     loop,
     scaling,
     stages,
@@ -86,12 +88,13 @@ def fit(
         inputs: (..., T, k), known when the state at each step is predicted: controls, odometry.
         context: (..., T, ...), passed to `h(state, context_t)`.
         dt: (..., T), the time since the previous step. A sequence's first is not used.
-        learn_noise: by default a motion model learns the white noise's size, and slow errors and
-            offsets where the data shows them; see `model.noise`. False holds the noise as stated,
-            and any of "white", "slow" and "offset" name the only parts to learn. With True or
-            "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
-        smoother: make sure that the model can `smooth`. A motion model always can. Where the
-            default does without one, this trains a smoother too, which takes about as long again.
+        learn_noise: by default a motion model learns the white noise's size and its outliers, and
+            slow errors, offsets and a delay where the data shows them; see `model.noise`. False
+            holds the noise as stated, and any of "white", "slow", "offset" and "delay" name the
+            only parts to learn. With True or "white" no noise need be stated, and the result is
+            put in `model.sensor.noise_var`.
+        smoother: make sure that the model can `smooth`. A motion model or a law always can. For a
+            network alone this trains a smoother too, which takes about as long again.
         start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
@@ -113,7 +116,7 @@ def fit(
         state_range = inheritance.state_range(start)
         if dt is None and start.method.motion:  # as in `filter`, steps are then as long as usual
             dt = float(start.units.time_step)
-    method, may_drop_motion, noise_parts, learn_size = choices.choose(
+    method, may_drop_motion, tries_law, noise_parts, learn_size = choices.choose(
         sensor,
         method,
         grid,
@@ -182,13 +185,16 @@ def fit(
         trained = stages.fit(
             key, rng, model, data, trainer.split, trainer.gather, trainer.train, start
         )
-        model = noise.folded(trained.model)
+        trained = trained._replace(model=noise.folded(trained.model))
     else:
         trained = trainer.train(model, data)
-        model = with_learned_noise(trained.model)
-        if smoother and not trained.interrupted:
-            model, interrupted = with_smoother(trainer, model, data)
-            trained = trained._replace(interrupted=interrupted)
+        trained = trained._replace(model=with_learned_noise(trained.model))
+    if tries_law and not trained.interrupted:
+        trained = laws.better_of(key, rng, trained, training, partial(trainer.gather, data), start)
+    model = trained.model
+    if smoother and not (trained.interrupted or method.motion or model.design.law):
+        model, interrupted = with_smoother(trainer, model, data)
+        trained = trained._replace(interrupted=interrupted)
     model = jax.tree.map(jnp.asarray, model)
     if not trained.interrupted:
         labelled = data.states is not None or grid is not None

@@ -29,6 +29,8 @@ def method_for(start: Model, method: str | Method, sensor: Sensor) -> Method:
     for name in ("state_dim", "state_angles"):
         if (old := getattr(start.sensor, name)) != (new := getattr(sensor, name)):
             raise ValueError(f"start was trained with {name}={old}, but the sensor has {new}")
+    if start.design.law:  # it has no network to keep
+        return method if isinstance(method, Method) else Method.named(method)
     if method == "default":
         return replace(start.method, steps=None)
     method = method if isinstance(method, Method) else Method.named(method)
@@ -45,7 +47,7 @@ def in_units_of(start: Model, model: Model) -> Model:
     old, new = (len(one.scaling.input_scale) for one in (start, model))
     if old != new:
         raise ValueError(f"start was trained with {old} inputs, but the data has {new}")
-    if model.method.motion:
+    if model.method.motion or start.design.law:
         units: dict[str, Any] = {
             name: np.asarray(getattr(start.scaling, name)) for name in _STATE_UNITS
         }

@@ -16,7 +16,7 @@ from .._motion import recursion
 from . import residuals, tracks
 from .windows import Recordings
 
-NOISE_PARTS = ("white", "slow", "offset")
+NOISE_PARTS = ("white", "slow", "offset", "delay")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
 
@@ -30,6 +30,8 @@ def prepare(
     """
     if "slow" in (parts or ()) and data.rows.y.shape[1] <= model.sensor.state_dim:
         raise ValueError("to tell slow errors from the state, it takes more channels than states")
+    if "delay" in (parts or ()) and data.states is None:
+        raise ValueError("a delay shows only against true states: give some with states=")
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
@@ -37,12 +39,15 @@ def prepare(
         key, without_particles(model), data, np.ones(len(data.rows.y), bool)
     )
     evidence = residuals.evidence(model, data, estimate)
-    parts = ("white", *evidence.shown) if parts is None else parts
+    if parts is None:
+        parts = ("white", *evidence.shown, *["delay"] * (data.states is not None))
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     # While h has parameters to learn, the residuals hold their error too.
     by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
     if "white" in parts and not by_residuals and model.sensor.noise_cov is None:
         learned += ("white_each",)  # a full covariance mixes the channels, so they share a factor
+    if "white" in parts and model.sensor.dof is None:
+        learned += ("outliers",)
     if model.sensor.parameters:
         learned += ("parameters",)
         model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
@@ -106,6 +111,7 @@ def _first_units(model: Model, data: Recordings) -> Units:
         resolution=np.full(size, 0.01),
         reach=np.ones(2 * size + len(model.scaling.input_scale) + 1),
         num_steps=np.isfinite(rows.y).any(1).sum(),
+        delay=np.zeros(()),
         error_factor=np.ones(size),
         error_floor=np.zeros(size),
         network_gain=np.zeros(()),

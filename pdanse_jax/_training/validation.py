@@ -50,7 +50,9 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
     memory: Memory = start
     _, results = jax.lax.scan(step, memory, (batch.rows, draws, batch.states))
     estimate, scores = results
-    if scores is None:
+    if model.design.law:
+        loss = -jnp.sum(jnp.where(batch.weight > 0, batch.weight * estimate.log_likelihood, 0))
+    elif scores is None:
         loss = objective.weighted_loss(model, batch, estimate.prior, estimate.log_likelihood, draws)
     else:
         loss = -jnp.sum(jnp.where(batch.weight > 0, batch.weight * scores, 0))

@@ -25,7 +25,7 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
     "--noise-parts",
     type=options.CommaList(),
     metavar="PARTS",
-    help="Learn only these of white, slow and offset; none holds the noise as stated.",
+    help="Learn only these of white, slow, offset and delay; none holds the noise as stated.",
 )
 @click.option("--dof", type=float, metavar="NU", help="Student's t noise, for outliers; try 4.")
 @options.columns_option("--angles", help="The measurements that are angles, in radians.")
@@ -200,12 +200,14 @@ def fit(
 
 def _noise_to_learn(learn_noise: bool, parts: list[str] | None) -> bool | list[str] | None:
     """The library's `learn_noise`."""
+    from .._training.survey import NOISE_PARTS
+
     if parts is None:
         return learn_noise or None
     if parts == ["none"] and not learn_noise:
         return False
-    if not parts or not set(parts) <= {"white", "slow", "offset"}:
+    if not parts or not set(parts) <= set(NOISE_PARTS):
         raise click.UsageError(
-            "--noise-parts names any of white, slow and offset, or is none without --learn-noise"
+            f"--noise-parts names any of {', '.join(NOISE_PARTS)}, or is none without --learn-noise"
         )
     return sorted({*parts, *["white"] * learn_noise})

@@ -5,24 +5,32 @@ from numpy.typing import ArrayLike
 
 from .._core.model import Model
 
+_NOTABLE_SHARE = 0.005
+
 
 def learned_lines(model: Model, timed: bool) -> list[str]:
     """`timed` says that the model counts time in the unit of the stamps, and not in steps."""
     lines = []
     if model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(model.sensor.noise_var)}")
+    if model.design.law:
+        lines.append("A fitted law of motion predicts held-out data best, so it is used")
     if (noise := model.noise) is None:
         return lines
     if "white" in model.design.learned and not model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(noise.white_var)}")
+    unit = "in the stamps' unit" if timed else "steps"
     if model.design.slow:
-        unit = "in the stamps' unit" if timed else "steps"
         lines.append(
             f"Learned variance of slow errors: {_listed(noise.slow_var)}, with a time constant of "
             f"{float(noise.time_constant):.3g} {unit}"
         )
     if "offset" in model.design.learned:
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
+    if noise.outlier_share >= _NOTABLE_SHARE:
+        lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")
+    if "delay" in model.design.learned:
+        lines.append(f"Learned delay of the measurements: {float(noise.delay):.3g} {unit}")
     if model.design.network:
         lines.append(
             f"The network adds {model.network_gain:.3g} to the Kalman stage's held-out "

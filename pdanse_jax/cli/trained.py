@@ -18,7 +18,7 @@ from .._core.model import Model
 from .._core.row import Row
 from .._diagnostics.report import Diagnostics
 from .._inference.carry import Carry
-from .._inference.engines import require_motion
+from .._inference.engines import require_rate
 from .._storage import model_file
 from .columns import Columns, doubt_order
 from .loading import Recordings
@@ -108,7 +108,7 @@ def trained_dt(notes: Notes, model: Model, options: DataOptions | None = None) -
 def checked_initial(model: Model, settings: Settings) -> Gaussian | None:
     """The initial state, once the model is seen to allow what `settings` ask for."""
     if settings.velocity:
-        require_motion(model, "--velocity")
+        require_rate(model, "--velocity")
     if settings.initial is None:
         return None
     mean, std, size = (

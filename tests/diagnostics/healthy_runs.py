@@ -47,7 +47,7 @@ def kalman_run(seed, length, slow, noise=None, roughness=None, believed_roughnes
         slow_correlation=1 - 10 ** rng.uniform(-3.5, -0.3, 3),
     )
     noise = noise or (drawn if slow else ExpectedNoise())
-    factor, offset, slow_var, memory = (np.broadcast_to(part, 3) for part in noise)
+    factor, offset, slow_var, memory = (np.broadcast_to(part, 3) for part in noise[:4])
     move = linalg.block_diag(np.kron([[1, 1], [0, persistence]], np.eye(2)), np.diag(memory))
     look = np.hstack([MATRIX, np.zeros((3, 2)), np.eye(3)])
     process, believed = (

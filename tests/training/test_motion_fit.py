@@ -108,6 +108,39 @@ def test_only_the_named_parts_are_learned_and_a_few_labels_make_the_intervals_ho
     assert squared_error(estimate, states) < 1.1 * squared_error(unaware, states)
 
 
+def test_the_share_of_outliers_is_learned_and_they_do_not_pass_for_noise():
+    def spoilt(seed):
+        states, y, dt = recorded(seed)
+        rng = np.random.default_rng(seed)
+        wild = (rng.random(y.shape) < 0.1) * rng.uniform(-50, 50, y.shape) * np.sqrt(WHITE)
+        return states, y + wild, dt, np.where(wild, np.nan, y)
+
+    _, y, dt, _ = spoilt(0)
+    model = pdanse.fit(KEY, SENSOR, y, dt=dt, method="kalman").model
+    assert_allclose(model.noise.white_var, WHITE, rtol=0.2)
+    assert 0.08 < model.noise.outlier_share < 0.16
+    states, y, dt, clean = spoilt(1)
+    estimate = pdanse.filter(KEY, model, y, dt=dt)
+    told = exact.kalman(WORLD, GAINS, clean, dt, np.diag(WHITE)).posterior
+    assert squared_error(estimate, states) < 1.4 * squared_error(told, states)
+    assert pdanse.metrics.coverage(states, estimate)[0] > 0.9
+    assert not pdanse.diagnose(model, y, estimate).warnings
+
+
+def test_labels_show_a_delay_and_the_estimates_make_up_for_it():
+    times, rng = 0.1 * np.arange(LENGTH)[:, None], np.random.default_rng(0)
+    states, old = (3 * np.sin((times - lag) / 2) + np.sin(times - lag) for lag in (0, 0.15))
+    y = old @ GAINS.T + np.sqrt(WHITE) * rng.normal(size=(LENGTH, 4))
+    labels = np.where(times < 30, states, np.nan)
+    model = pdanse.fit(KEY, SENSOR, y, labels, dt=0.1, method="kalman").model
+    assert_allclose(model.noise.delay, 0.15, rtol=0.05)
+    estimate = pdanse.filter(KEY, model, y, dt=0.1)
+    assert squared_error(estimate, states) < np.mean((old - states) ** 2) / 3
+    assert not pdanse.diagnose(model, y, estimate).warnings
+    with pytest.raises(ValueError, match="only against true states"):
+        pdanse.fit(KEY, SENSOR, y, dt=0.1, learn_noise="delay")
+
+
 def driven(seed):
     """A vehicle with a measured speed and rate of turn, whose heading is not in the state."""
     rng = np.random.default_rng(seed)
