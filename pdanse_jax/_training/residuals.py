@@ -46,10 +46,7 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     sensor, channels = model.sensor, data.rows.y.shape[1]
     if channels <= sensor.state_dim or sensor.noise_cov is not None:
         return Evidence([], np.ones(channels), 0.0)
-    steps = _MOST_VALUES // channels
-    rows = jax.tree.map(lambda part: part[:steps], data.rows)
-    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track.mean[:steps]), float)
-    residuals = residuals / np.sqrt(rows.noise_var)
+    rows, residuals = _standardised(sensor, data, track)
     series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
     counts = np.array([len(one) for one in series])
     chance = 4 / np.sqrt(max(counts.sum(), 1))
@@ -68,6 +65,20 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     relative = _relative_variances(series)
     lagged = np.array([one[1:] @ one[:-1] for one in series]) / relative
     return Evidence(shown, relative, max(lagged.sum(), 0) / max(counts.sum(), 1))
+
+
+def misfit(model: Model, data: Recordings, track: Estimate) -> float:
+    """How far the track is from the measurements, by a measure that outliers barely sway."""
+    residuals = _standardised(model.sensor, data, track)[1]
+    return float(np.nansum(np.log1p(np.minimum(residuals**2, 1e30))))
+
+
+def _standardised(sensor: Sensor, data: Recordings, track: Estimate) -> tuple[Row, np.ndarray]:
+    """The first rows, and their residuals in stated deviations."""
+    steps = _MOST_VALUES // data.rows.y.shape[1]
+    rows = jax.tree.map(lambda part: part[:steps], data.rows)
+    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track.mean[:steps]), float)
+    return rows, residuals / np.sqrt(rows.noise_var)
 
 
 def _unabsorbed(sensor: Sensor, rows: Row, track: Estimate) -> np.ndarray:

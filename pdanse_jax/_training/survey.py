@@ -19,6 +19,8 @@ from .windows import Recordings
 NOISE_PARTS = ("white", "slow", "offset", "delay")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
+_STIFFEST = 6  # powers of e, in the motion's noise
+_CLEARLY_WORSE = 1.02
 
 
 def prepare(
@@ -35,9 +37,7 @@ def prepare(
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
-    estimate = tracks.filter_steps(
-        key, without_particles(model), data, np.ones(len(data.rows.y), bool)
-    )
+    estimate = _rough_track(key, without_particles(model), data)
     evidence = residuals.evidence(model, data, estimate)
     if parts is None:
         parts = ("white", *evidence.shown, *["delay"] * (data.states is not None))
@@ -71,6 +71,24 @@ def prepare(
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)
+
+
+def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:
+    """With a motion so loose that the track follows the measurements, but no looser.
+
+    A stiffer motion fits them worse, unless the looser one loses its way through a curved h.
+    """
+    everywhere = np.ones(len(data.rows.y), bool)
+    tried: list[tuple[float, Estimate]] = []
+    for stiffness in range(_STIFFEST):
+        motion = dict(model.params["motion"])
+        motion |= {name: motion[name] - stiffness for name in ("state", "velocity")}
+        stiffer = model.with_params(model.params | {"motion": motion})
+        track = tracks.filter_steps(key, stiffer, data, everywhere)
+        tried.append((residuals.misfit(model, data, track), track))
+        if tried[-1][0] > _CLEARLY_WORSE * min(misfit for misfit, _ in tried):
+            break
+    return min(tried, key=lambda pair: pair[0])[1]
 
 
 def _enough_to_track(model: Model, data: Recordings) -> Recordings:

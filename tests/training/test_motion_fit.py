@@ -71,11 +71,13 @@ def test_wrongly_stated_noise_and_a_gain_are_learned_and_stored(tmp_path):
 
 
 def test_slow_errors_are_noticed_and_learned():
-    states, y, dt = recorded(0, SLOW)
+    _, y, dt = recorded(0, SLOW)
     model = pdanse.fit(KEY, SENSOR, y, dt=dt, method="kalman").model
     assert_allclose(model.noise.white_var, WHITE, rtol=0.25)
     assert_allclose(model.noise.slow_var, SLOW.slow_var, rtol=0.5)
     assert_allclose(model.noise.time_constant, 1, rtol=0.4)
+    fresh = [recorded(seed, SLOW) for seed in range(1, 5)]
+    states, y, dt = map(np.stack, zip(*fresh, strict=True))
     assert 0.9 < pdanse.metrics.coverage(states, pdanse.filter(KEY, model, y, dt=dt))[0] < 0.99
 
 
