@@ -150,10 +150,13 @@ def test_the_filter_composes_with_vmap_and_both_modes_of_differentiation(untrain
     def slope(y):
         return jax.jvp(last, (y,), (jnp.ones_like(y),))
 
-    both = jax.jit(jax.vmap(slope))
+    # Unoptimised code can round one value in two ways, which spoils the derivative of a maximum.
+    optimised = {"xla_backend_optimization_level": 2}
+    both = jax.jit(jax.vmap(slope), compiler_options=optimised)
     forward = both(y)[1]
     assert_allclose(forward, (both(y + 0.01)[0] - both(y - 0.01)[0]) / 0.02, rtol=0.02)
-    assert_allclose(jax.jit(jax.grad(last))(y[0]).sum(), forward[0], rtol=1e-3)
+    backward = jax.jit(jax.grad(last), compiler_options=optimised)(y[0])
+    assert_allclose(backward.sum(), forward[0], rtol=1e-3)
 
 
 def test_covariances_hold_over_a_million_steps(untrained):
