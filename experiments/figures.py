@@ -114,7 +114,7 @@ def _recording(name: str, store: Store) -> Figure | None:
         panels["plan"].plot(*excerpt["mean"][:, :2].T, color=colour, lw=0.9, label=label)
         for index, axis in enumerate("xy"):
             _errors(panels[axis], excerpt, index, colour, label)
-            panels[axis].set_ylabel(f"error in {axis} ({unit})")
+            panels[axis].set_ylabel(f"error in {axis}\n({unit})")
     panels["plan"].set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     panels["plan"].set_aspect("equal", adjustable="datalim")
     panels["y"].set_xlabel("step; each band is the filter's 95% interval")
