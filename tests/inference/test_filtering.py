@@ -12,6 +12,7 @@ import pdanse_jax as pdanse
 from pdanse_jax._inference import scanning
 
 KEY, LENGTH = jax.random.key(0), 200
+OPTIMISED = {"xla_backend_optimization_level": 2}  # the suite compiles at level 0
 
 
 def radar(state, base):
@@ -151,11 +152,10 @@ def test_the_filter_composes_with_vmap_and_both_modes_of_differentiation(untrain
         return jax.jvp(last, (y,), (jnp.ones_like(y),))
 
     # Unoptimised code can round one value in two ways, which spoils the derivative of a maximum.
-    optimised = {"xla_backend_optimization_level": 2}
-    both = jax.jit(jax.vmap(slope), compiler_options=optimised)
+    both = jax.jit(jax.vmap(slope), compiler_options=OPTIMISED)
     forward = both(y)[1]
     assert_allclose(forward, (both(y + 0.01)[0] - both(y - 0.01)[0]) / 0.02, rtol=0.02)
-    backward = jax.jit(jax.grad(last), compiler_options=optimised)(y[0])
+    backward = jax.jit(jax.grad(last), compiler_options=OPTIMISED)(y[0])
     assert_allclose(backward.sum(), forward[0], rtol=1e-3)
 
 
@@ -165,7 +165,7 @@ def test_covariances_hold_over_a_million_steps(untrained):
         pdanse.Sensor(lambda x: x[0] + x[1] ** 3 / 10, 2, 1e-5), 1, filter_particles=8
     )
     y = np.sin(np.arange(1_000_000) / 50)[:, None]
-    optimised = jax.jit(pdanse.filter, compiler_options={"xla_backend_optimization_level": 2})
+    optimised = jax.jit(pdanse.filter, compiler_options=OPTIMISED)
     cov = np.asarray(optimised(KEY, model, y).cov, float)
     assert np.isfinite(cov).all()
     assert_array_equal(cov, cov.mT)
