@@ -44,8 +44,13 @@ class _Descent(NamedTuple):
     trial: _Point
 
 
-def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Array) -> Fix:
-    """A fix for each `wanted` sequence, given its prior. The others cost nothing."""
+def acquire(
+    model: Model, reading: Reading, mean: Array, cov: Array, loyalty: Array, wanted: Array
+) -> Fix:
+    """A fix for each `wanted` sequence, given its prior. The others cost nothing.
+
+    Leaving the prior costs about `loyalty` (B,) at most, in units of the misfit.
+    """
     model, reading, mean, cov = jax.lax.stop_gradient((model, reading, mean, cov))
 
     def next_sequence(state: tuple[Array, Fix]) -> tuple[Array, Fix]:
@@ -54,7 +59,7 @@ def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Arr
         sensor = reading.likelihood.sensor
         # The prior comes from the loop's state. XLA would otherwise lift a lone sequence's search
         # out of the loop, and run it at every step.
-        data = reading.likelihood._replace(sensor=None), reading.noise, *fixes[:2]  # type: ignore[arg-type]
+        data = reading.likelihood._replace(sensor=None), reading.noise, *fixes[:2], loyalty  # type: ignore[arg-type]
         likelihood, noise, *prior = jax.tree.map(
             lambda part: jax.lax.dynamic_slice_in_dim(part, index, 1, -1), data
         )
@@ -69,7 +74,7 @@ def acquire(model: Model, reading: Reading, mean: Array, cov: Array, wanted: Arr
     return jax.lax.while_loop(lambda state: state[0].any(), next_sequence, (wanted, blank))[1]
 
 
-def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
+def _search(model: Model, reading: Reading, mean: Array, cov: Array, loyalty: Array) -> Fix:
     """Levenberg-Marquardt for one sequence, with the starting points along the batch axis."""
     size, angles, scale = len(mean), model.sensor.state_angles, reading.scale[:, None]
     whitener = linalg.factorise(cov)[1]
@@ -91,8 +96,9 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array) -> Fix:
         """The cost, the whitened distance from the prior's mean, and the widening."""
         away = linalg.matvec(whitener, wrap(point.state - mean, angles, axis=0) / scale)
         widening = (_DOF + linalg.total(away**2, 0)) / (_DOF + size)
-        cost = reading.misfit(point.residual[None])[0] + (_DOF + size) * jnp.log(widening)
-        return cost, away, widening
+        leaving = (_DOF + size) * jnp.log(widening * (1 + size / _DOF))
+        leaving = jnp.minimum(leaving, loyalty + leaving / 100)  # of two rivals, the nearer
+        return reading.misfit(point.residual[None])[0] + leaving, away, widening
 
     def newton(point: _Point) -> tuple[Array, Array]:
         """The step from `point`, and a factor of the curvature's inverse."""

@@ -32,6 +32,7 @@ class Memory(NamedTuple):
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused
+    support: Array  # (B,): how far the measurements have borne the track out since it was found
     unmeasured: Array  # (B,): 1 if the last step had no measurement
     started: Array  # (B,): 0 while the belief is that of the first step, before its measurement
 

@@ -1,6 +1,5 @@
 """One step of the filter. `filter`, `step`, `forecast`, `smooth` and training all scan this."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -15,18 +14,10 @@ from .._core.model import Model, Params
 from .._core.row import Row
 from .._update.draws import draws_for_times
 from .._update.likelihood import observe
-from . import acquisition, adaptation, correction, dynamics, noise, slow_errors, steering
+from . import adaptation, correction, dynamics, noise, recovery, slow_errors, steering
 from .belief import Belief, Lag, Memory, Prediction
 from .reading import Reading
 from .update import Guess, Outcome, update
-
-_DOUBT_MEMORY = 0.7
-_LOST = 2.0  # three surprises in a row, or most of the last few
-_RARE = 0.01  # the chance of outliers that count as a whole surprise
-_RESPITE = 20.0  # steps
-_PAUSE = 4.0  # usual steps: a longer one is as good as a gap
-_WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
-_VAGUE = 4.0  # and one that says less than the usual range does
 
 
 class Step(NamedTuple):
@@ -67,7 +58,7 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
         hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
     belief, slow = Belief(mean, linalg.from_diagonal(width)), slow_errors.blank(model, batch_size)
     lag = Lag(zeros, zeros, information)
-    return Memory(belief, slow, hidden, zeros, lag, zeros[0], zeros[0] + 1, zeros[0])
+    return Memory(belief, slow, hidden, zeros, lag, zeros[0], zeros[0], zeros[0] + 1, zeros[0])
 
 
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
@@ -104,29 +95,13 @@ def take_step(
     hidden, prediction = predict(model, memory, row, watchful)
     reading = _reading(model, row)
     seen = reading.likelihood.seen
-    measured, searched, fix = seen.any(0), jnp.zeros_like(seen[0]), None
+    measured, support = seen.any(0), memory.support
+    searched, fix = jnp.zeros_like(measured), None
     if model.method.recovery:
-        prediction = _without_vague_parts(model, prediction, measured & (memory.doubt > _LOST))
-        cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
-        wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
-        resumed = (memory.unmeasured > 0) | (row.dt > _PAUSE)
-        impossible = ~(jnp.abs(reading.residuals(prediction.mean[None, :size])[0]) < 1e15).all(0)
-        searched = measured & (
-            (memory.doubt > _LOST)
-            | (impossible & (memory.doubt >= 0))
-            | (wide & resumed & watchful)
+        prediction, fix, searched, found = recovery.searched(
+            model, memory, prediction, reading, row.dt, watchful
         )
-        fix = acquisition.acquire(model, reading, prediction.mean[:size], cov, searched)
-        away = wrap(fix.mean - prediction.mean[:size], model.sensor.state_angles, axis=0)
-        jump = (away / reading.scale[:, None]) ** 2
-        # A component that the measurements leave open must not grow wider with every search.
-        room = jnp.maximum(1 - linalg.diagonal(cov), 0) + 4 * jump
-        extra = jnp.minimum((fix.widening - 1)[None] * linalg.diagonal(cov), room)
-        speed = model.units.velocity_scale[:, None] ** 2 + jump / 16 * memory.started[None]
-        prediction = prediction._replace(
-            state_noise=prediction.state_noise + extra,
-            velocity_noise=prediction.velocity_noise + jnp.where(extra > 0, speed, 0),
-        )
+        support = jnp.where(found, 0, support)
 
     def guess(prior: Guess) -> Guess:
         if fix is None:
@@ -146,10 +121,7 @@ def take_step(
     after = linalg.total(outcome.belief.factor[:size] ** 2, 1)
     gained = jnp.maximum(before - after, 1e-4 * before + 1e-30)
     normalised = outcome.shift * jax.lax.rsqrt(gained)
-    doubt = _doubt(model, jnp.where(searched, 0, memory.doubt), outcome, seen)
-    doubt = jnp.where(memory.doubt < 0, jnp.minimum(memory.doubt + 1, 0), doubt)
-    if fix is not None:  # a search that finds nothing better means that some channels are at fault
-        doubt = jnp.where((memory.doubt > _LOST) & (fix.widening == 1), -_RESPITE, doubt)
+    doubt = recovery.doubt(model, memory.doubt, outcome, seen, searched, fix)
     informed = (before - after > 1e-4 * before) & ~searched[None]
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
@@ -161,39 +133,11 @@ def take_step(
         if watchful
         else memory.lag,
         jnp.where(measured, doubt, memory.doubt),
+        recovery.support(model, support, outcome, seen),
         1 - measured.astype(before.dtype),
         jnp.ones_like(memory.started),
     )
     return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
-
-
-def _doubt(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Array:
-    """The fading count of surprises. Where outliers are common, it takes a longer run of them."""
-    degrees, wild = (part.sum(0).astype(earlier.dtype) for part in (seen, seen & outcome.outliers))
-    surprised = (outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9) | (2 * wild >= degrees)
-    log_chance = wild * jnp.log(model.outlier_share() * degrees / jnp.maximum(wild, 1) + 1e-30)
-    weight = jnp.where(surprised & (wild > 0), jnp.clip(log_chance / math.log(_RARE), 0, 1), 1)
-    weight = jax.lax.stop_gradient(weight)
-    return _DOUBT_MEMORY**weight * earlier + surprised * weight
-
-
-def _without_vague_parts(model: Model, prediction: Prediction, lost: Array) -> Prediction:
-    """Where the track is `lost`, the usual range replaces a component's prior if that is wider.
-
-    Over such a prior no line fits h, so each update would throw the estimate further off.
-    """
-    size, scaling = model.sensor.state_dim, model.scaling
-    variance = linalg.total(prediction.carried[:size] ** 2, 1) + prediction.state_noise
-    vague = lost[None] & (variance > _VAGUE)
-    both = jnp.concatenate([vague, vague])
-    speed = model.units.velocity_scale[:, None]
-    return prediction._replace(
-        mean=jnp.where(both, jnp.pad(scaling.state_centre, (0, size))[:, None], prediction.mean),
-        carried=jnp.where(both[:, None], 0, prediction.carried),
-        state_noise=jnp.where(vague, _VAGUE, prediction.state_noise),
-        shared_noise=jnp.where(vague, 0, prediction.shared_noise),
-        velocity_noise=jnp.where(vague, speed**2, prediction.velocity_noise),
-    )
 
 
 def _unless_broken(

@@ -116,3 +116,33 @@ def test_the_track_is_found_again_after_a_run_of_nonsense(track, states):
     y = measured(states)
     y[100:130] = np.random.default_rng(3).uniform(0, 60, (30, 4))
     assert track(states, y)[1][140:].max() < 0.3
+
+
+def test_a_channel_that_is_wrong_from_the_start_does_not_unseat_the_track(track, states):
+    y = measured(states)
+    y[:, 2] += 5
+    estimate, errors = track(states, y)
+    assert errors[5:].max() < 0.4 and (estimate.rejected[5:] == 1).all()
+
+
+def test_a_start_at_the_mirror_image_is_left_once_a_further_channel_speaks(knowing, states):
+    """Three anchors on a line cannot tell its sides apart, and the fourth is barely off it."""
+    anchors = np.array([[-10.0, 2], [0, 2], [10, 2], [5, 2.6]])
+    sensor = pdanse.Sensor(lambda x: jnp.linalg.norm(x[None] - anchors, axis=1), 2, NOISE**2)
+    states = states[:60] - states[0] + [4, 7]
+    y = np.linalg.norm(states[:, None] - anchors, axis=-1)
+    y += NOISE * np.random.default_rng(1).normal(size=y.shape)
+    y[:8, 3] = np.nan
+    estimate = pdanse.filter(KEY, knowing(WALKING, sensor, 4), y)
+    errors = np.linalg.norm(estimate.mean - states, axis=1)
+    assert errors[7] > 8 and errors[9:].max() < 0.4
+
+
+def test_a_false_start_is_given_up_where_channels_take_turns(knowing, states):
+    """The start fits the two anchors on one diagonal, and so rejects every other value."""
+    states = states[:80] - states[0] + [5, -5]
+    y = np.where(np.arange(80)[:, None] % 4 == np.arange(4), measured(states), np.nan)
+    mirrored = pdanse.Gaussian(np.array([-5.0, 5]), 0.01 * np.eye(2))
+    estimate = pdanse.filter(KEY, knowing(WALKING, SENSOR, 4), y, initial=mirrored)
+    errors = np.linalg.norm(estimate.mean - states, axis=1)
+    assert errors[4] > 10 and errors[30:].max() < 0.4
