@@ -8,6 +8,7 @@ from .windows import Recordings
 _SPAN = 10  # steps, over which the motion stands out from the track's noise
 _MOST_STEPS = 20_000
 _LEAST_EXPLAINED = 0.5
+_USUAL = 2.0  # times the median variance, up to which a span counts in full
 
 
 def steering(model: Model, data: Recordings) -> np.ndarray:
@@ -27,14 +28,21 @@ def steering(model: Model, data: Recordings) -> np.ndarray:
     dt = ones if data.rows.dt is None else data.rows.dt[1:_MOST_STEPS, None] / model.units.time_step
     features = (place[:, :, None] * (inputs * dt)[:, None]).reshape(len(moves), -1)
 
-    table = np.hstack([moves / scaling.state_scale / model.units.steering_speed, features])
+    unit = scaling.state_scale * model.units.steering_speed
+    unsureness = np.mean(data.track[1:_MOST_STEPS, size:] / unit**2, 1, keepdims=True)
+    table = np.hstack([unsureness, moves / unit, features])
     table = table[: len(table) // _SPAN * _SPAN].reshape(-1, _SPAN, table.shape[1]).mean(1)
-    rates, features = np.split(table[np.isfinite(table).all(1)], [size], axis=1)
+    unsureness, rates, features = np.split(table[np.isfinite(table).all(1)], [1, 1 + size], axis=1)
     law = np.zeros_like(model.params["steering"])
     if len(rates) > 3 * features.shape[1]:
+        # Where little is seen the track leaps about, and a few such spans would outweigh the rest.
+        trust = np.minimum(_USUAL * np.median(unsureness) / (unsureness + 1e-30), 1)
+        varying = trust * (rates - np.average(rates, 0, trust[:, 0] ** 2))
+        rates, features = trust * rates, trust * features
         gram = features.T @ features + 0.1 * np.eye(features.shape[1])
         weights = np.linalg.solve(gram, features.T @ rates)
-        explained = (rates - features @ weights).var(0) < (1 - _LEAST_EXPLAINED) * rates.var(0)
+        left = np.sum((rates - features @ weights) ** 2, 0)
+        explained = left < (1 - _LEAST_EXPLAINED) * np.sum(varying**2, 0)
         without_velocity = np.r_[0, 1 + size : law.shape[1]]
         law[:size, without_velocity] = (weights * explained).T.reshape(size, place.shape[1], -1)
     return law
