@@ -7,6 +7,7 @@ import numpy as np
 from ..tables import Table, TableError, is_readable_time
 from ..tables.dates import is_date
 from ..tables.faults import quoted, warn
+from ..tables.labels import distinct_labels
 from ..tables.names import canonical, is_index_name, is_time_name, without_unit
 from ..tables.numbers import is_number
 
@@ -74,7 +75,7 @@ def _is_prose(table: Table, name: str) -> bool:
     head = table.head(name)
     if not head or any(map(is_number, head)):
         return False
-    return not any(re.search(r"\d", str(cell)) for cell in set(table.labels(name).tolist()))
+    return not any(re.search(r"\d", cell) for cell in distinct_labels(table, name)[0])
 
 
 def check_not_counter(table: Table, sequence: str, time: str | None) -> None:
@@ -101,9 +102,9 @@ def check_not_counter(table: Table, sequence: str, time: str | None) -> None:
 def totals(y: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
     """Each channel's sum and largest size, going on from the totals of the rows `above`."""
     total, largest = (0.0, 0.0) if above is None else above
-    y = np.nan_to_num(y, posinf=0, neginf=0)
+    y = np.where(np.isfinite(y), y, 0)
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.array([total + y.sum(0), np.maximum(largest, np.abs(y).max(0, initial=0))])
+        return np.array([total + y.sum(0), np.maximum(largest, np.abs(y, out=y).max(0, initial=0))])
 
 
 def without_total(
@@ -113,9 +114,8 @@ def without_total(
 
     If `table` is a file's last block, `above` is the `totals` of the blocks before.
     """
-    rows = np.concatenate(groups)
-    last = rows.max()
-    if table.lines is None or (above is None and len(rows) < _ENOUGH_ROWS):
+    last = max(rows[-1] for rows in groups)
+    if table.lines is None or (above is None and sum(map(len, groups)) < _ENOUGH_ROWS):
         return groups
     total, largest = totals(y[:last], above)
     with np.errstate(invalid="ignore", over="ignore"):

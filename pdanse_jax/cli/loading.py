@@ -102,7 +102,7 @@ def read_recordings(
         groups = split_sequences(table, known.sequence, known.time)
         values = row_values(table, known)
         groups = without_total(table, values["y"], groups)
-        found = [{name: array[rows] for name, array in values.items()} for rows in groups]
+        found = [_taken(values, rows) for rows in groups]
         if time_step or dt:
             steps = elapsed(table, known, groups, pace, required=time_step)
             found = [one | more for one, more in zip(found, steps, strict=True)]
@@ -111,6 +111,12 @@ def read_recordings(
     for one in arrays:
         pace.add(one)
     return Recordings(known, arrays, copied, pace)
+
+
+def _taken(values: Arrays, rows: np.ndarray) -> Arrays:
+    """Rows that lie together need no copy."""
+    index = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+    return {name: array[index] for name, array in values.items()}
 
 
 def file_labels(files: Sequence[Path]) -> list[str | None]:

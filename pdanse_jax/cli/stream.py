@@ -14,7 +14,7 @@ import pdanse_jax as pdanse
 from .._core.gaussian import Estimate
 from .._inference.carry import Carry
 from ..tables import Clock, Rows, Table, write_text
-from ..tables.sequences import Labels, is_summary
+from ..tables.labels import Labels, is_summary
 from ..tables.streaming import stream_blocks
 from .columns import Columns, choose_columns, named_like
 from .estimate_columns import estimate_columns
@@ -75,16 +75,16 @@ def filter_stream(
 
 def _labelled_rows(blocks: Iterator[Table], columns: Columns) -> Iterator[tuple[str, Table]]:
     """The rows of data, each with its sequence's label."""
-    labels = Labels(columns.sequence)
+    labels = Labels(columns.sequence, columns.time)
     seen: set[str] = set()
     for row in chain.from_iterable(block.rows() for block in blocks):
         if row.blank and (columns.time or columns.sequence):
             continue
         label = str(row.labels(columns.sequence)[0]) if columns.sequence else ""
         if columns.sequence and label not in seen:
-            if seen and is_summary(row, 0, columns.sequence):
+            if seen and is_summary(row, 0, columns.sequence, label):
                 continue
-            seen.update(labels.split(row, np.arange(1)))
+            seen.update(labels.split(row))
         yield label, row
 
 

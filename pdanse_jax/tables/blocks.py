@@ -1,68 +1,83 @@
 """Split the text below a header into cells.
 
-pandas parses the long runs of regular rows. It passes over faults such as a short row, so any
-other text is split row by row, where a fault can be given its line.
+`data_rows` says what a line is, and gives a fault its line. pandas parses long stretches, and
+leaves to `data_rows` whatever is not plainly a row of data.
 """
 
 import io
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import cached_property
-from itertools import islice
-from typing import NamedTuple, overload
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .decoding import occurrences
-from .faults import CellError, TableError
+from .faults import TableError
 from .layout import COMMENT_MARKS, Layout, Row, is_comment, split_rows
-from .numbers import COMMON_MISSING, TEXT, parse_numbers
+from .numbers import COMMON_MISSING, TEXT
 
 BULK_CHARACTERS = 50_000  # less is split sooner than pandas is imported
-_WORD = np.dtype("S32")  # far quicker than Python's strings; a longer cell is read again
 
 
 class Block(NamedTuple):
     """Consecutive rows.
 
     Attributes:
+        text: UTF-8, which begins on line `start`.
         lines: each row's line number.
         blank: whether all of a row's cells are empty.
-        cells: by position, the columns that are held as text. The others are still in `text`.
+        cells: by position, the columns that are held as text, or as pandas' untrimmed bytes.
         numbers: by position, the columns that pandas read as numbers.
     """
 
-    text: str
+    text: bytes
+    start: int
     lines: np.ndarray
     blank: np.ndarray
     cells: dict[int, np.ndarray]
     numbers: dict[int, np.ndarray]
 
+    def spell(self, layout: Layout, columns: list[int], kind: str = "S32") -> None:
+        """Read columns again, as they are written."""
+        for n, cells in _parsed(self.text, layout, dict.fromkeys(columns, kind), True).items():
+            if _is_cut(cells):
+                self.spell(layout, [n], "O")
+            else:
+                cells = cells[self.lines - self.start]
+                self.cells[n] = np.strings.strip(cells.astype(TEXT)) if kind == "O" else cells
 
-def read_block(text: str, lines: range, layout: Layout) -> Iterator[Block]:
+
+def read_block(text: bytes, lines: range, layout: Layout) -> Iterator[Block]:
     """The rows of `text`, if it has any. Those above a fault come out before it is raised."""
-    if len(text) >= BULK_CHARACTERS and (block := _regular_block(text, lines, layout)):
-        yield block
-        return
+    if len(text) >= BULK_CHARACTERS and layout.numeric and layout.delimiter.isascii():
+        if block := _in_bulk(text, lines, layout):
+            yield block
+            return
+        # Halving keeps one odd row from slowing down the rest.
+        top = text[: text.rfind(b"\n", 0, len(text) // 2) + 1]
+        if top and top.count(b'"') % 2 == 0:
+            yield from read_block(top, lines[: (count := top.count(b"\n"))], layout)
+            yield from read_block(text[len(top) :], lines[count:], layout)
+            return
     rows: list[Row] = []
     fault = None
     try:
-        for row in _data_rows(text, layout, lines.start):
+        for row in data_rows(text, layout, lines.start):
             rows.append(row)
     except TableError as error:
         fault = error
     if rows:
         cells = np.array([cells for _, cells in rows], dtype=TEXT)
         numbers, blank = np.array([number for number, _ in rows]), (cells == "").all(axis=1)
-        yield Block(text, numbers, blank, dict(enumerate(cells.T)), {})
+        yield Block(text, lines.start, numbers, blank, dict(enumerate(cells.T)), {})
     if fault:
         raise fault
 
 
-def _data_rows(text: str, layout: Layout, first_line: int) -> Iterator[Row]:
+def data_rows(text: bytes, layout: Layout, first_line: int = 1) -> Iterator[Row]:
     """Rows with exactly one cell for every column."""
     width, source = layout.width, layout.source
-    for number, cells in split_rows(io.StringIO(text), layout.delimiter, source, first_line - 1):
+    lines = map(bytes.decode, io.BytesIO(text))
+    for number, cells in split_rows(lines, layout.delimiter, source, first_line - 1):
         if not "".join(cells).strip("-"):
             # An empty line is only spacing, unless an empty cell would look the same.
             if len(cells) >= width or width == 1:
@@ -82,116 +97,77 @@ def _data_rows(text: str, layout: Layout, first_line: int) -> Iterator[Row]:
 
 
 def _parsed(
-    text: str, layout: Layout, types: dict[int, np.dtype], only: list[int] | None = None
+    text: bytes, layout: Layout, types: dict[int, str], as_written: bool = False
 ) -> dict[int, np.ndarray]:
-    """The columns by position. If `only` some are wanted, they are given as they are written."""
+    """The columns in `types`, with a row for every line."""
     import pandas
 
+    delimiter, codes = layout.delimiter, np.frombuffer(text, "u1")
+    before_spaces = codes[np.flatnonzero(codes == ord(" ")) - 1].tobytes() if b" " in text else b""
     frame = pandas.read_csv(
-        io.BytesIO(text.encode()),
-        sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
+        # pandas takes the width from the first row.
+        io.BytesIO(delimiter.join("0" * len(layout.types)).encode() + b"\n" + text),
+        sep=r"\s+" if delimiter == " " else delimiter,
         decimal=layout.decimal,
         header=None,
-        usecols=only,
-        dtype=types,
-        skipinitialspace=" " in text,  # which slows it down
-        skip_blank_lines=layout.width > 1,
+        usecols=[*types] if as_written else None,
+        dtype={n: np.dtype(kind) for n, kind in types.items()},
+        # Skipping spaces slows it down.
+        skipinitialspace=delimiter.encode() in before_spaces or b"\n" in before_spaces,
+        skip_blank_lines=False,
         keep_default_na=False,
-        na_filter=not only,
-        na_values=[word for word in COMMON_MISSING if word[-1:] in text],
+        na_filter=not as_written,
+        na_values=COMMON_MISSING,
         low_memory=False,
     )
-    return {n: column.to_numpy() for n, column in frame.items()}
+    return {n: column.to_numpy()[1:] for n, column in frame.items()}
 
 
-def _regular_block(text: str, lines: range, layout: Layout) -> Block | None:
-    """None unless every line is one full row, with plain numbers wherever the first rows had."""
-    width, numeric = layout.width, set(layout.numeric)
-    marks = [mark for mark in COMMENT_MARKS if mark[0] in text]
-    if not numeric or any(f"\n{mark}" in "\n" + text or f" {mark}" in text for mark in marks):
-        return None
-    padded = max(width, text.count(layout.delimiter, 0, text.index("\n")) + 1)
-    types = {n: np.dtype(float) if n in numeric else _WORD for n in range(padded)}
+def _is_cut(cells: np.ndarray) -> bool:
+    return cells.dtype.kind == "S" and bool(cells[:, None].view("u1")[:, -1].any())
+
+
+def _in_bulk(text: bytes, lines: range, layout: Layout) -> Block | None:
+    """None unless there is a row, no fault, and plain numbers wherever the first rows had them."""
     try:
-        columns = _parsed(text, layout, types)
-    except ValueError:
-        return None
-    if not width <= len(columns) <= padded or any(columns[n].any() for n in columns if n >= width):
-        return None
-    numbers = {n: columns[n] for n in numeric}
-    worded = set(range(width)) - set(numeric)
-    cells = {n: columns[n] for n in worded if not columns[n][:, None].view("u1")[:, -1].any()}
-
-    # pandas fills a short row up, so that its last cell looks empty.
-    last, count = columns[width - 1], len(columns[0])
-    if (last == b"" if last.dtype == _WORD else np.isnan(last)).any():
-        spaced = layout.delimiter == " "
-        found = len(text.split()) if spaced else occurrences(layout.delimiter, text) + count
-        quoted = "".join(text.split('"')[1::2]) if '"' in text else ""
-        if found != count * len(columns) or layout.delimiter in quoted:
+        with np.errstate(invalid="ignore"):  # `inf` among whole numbers
+            columns = [*_parsed(text, layout, dict(enumerate(layout.types))).values()]
+        if len(columns[0]) != len(lines):  # a quoted cell spans lines
             return None
-    kept = np.arange(lines.start, lines.stop)
-    if count != len(lines):
-        kept = lines.start + np.flatnonzero([bool(line.strip(" ")) for line in text.split("\n")])
-        if count != len(kept):
-            return None
-    blank = np.logical_and.reduce([np.isnan(column) for column in numbers.values()])
-    if blank.any():
-        texts, filler = text.split("\n"), layout.delimiter + ' "-'
-        blank[blank] = [not texts[n - lines.start].strip(filler) for n in kept[blank]]
-    return Block(text, kept, blank, cells, numbers)
+        doubted = np.flatnonzero(_doubted(text, columns, layout))
+        texts = np.array(text.split(b"\n"), object)[doubted].tolist() if len(doubted) else []
+        rows = {line: [*data_rows(line + b"\n", layout)] for line in set(texts)}
+    except (ValueError, OverflowError):
+        return None
+    kept, blank = np.ones(len(lines), bool), np.zeros(len(lines), bool)
+    kept[doubted] = [bool(rows[line]) for line in texts]
+    blank[doubted] = [any(not any(cells) for _, cells in rows[line]) for line in texts]
+    held = dict(enumerate(columns if kept.all() else [column[kept] for column in columns]))
+    numbers = {n: held.pop(n) for n in layout.numeric}
+    cells = {n: column for n, column in held.items() if not _is_cut(column)}
+    numbered = np.arange(lines.start, lines.stop)[kept]
+    return Block(text, lines.start, numbered, blank[kept], cells, numbers) if kept.any() else None
 
 
-class TextColumns(Sequence[np.ndarray]):
-    """The first `rows` cells of each column. A column of numbers is spelled out only on demand."""
+def _doubted(text: bytes, columns: list[np.ndarray], layout: Layout) -> np.ndarray:
+    """The rows that may be empty, short, long or comments, all of which pandas passes over."""
+    firsts = {n: c.view("u1")[:: c.itemsize] for n, c in enumerate(columns) if c.dtype.kind == "S"}
+    void = [firsts[n] <= ord("-") if n in firsts else np.isnan(c) for n, c in enumerate(columns)]
+    doubts = [np.all(void, axis=0), *(firsts[n] > 0 for n in range(layout.width, len(columns)))]
+    doubts += [firsts[0] == ord(mark[0]) for mark in COMMENT_MARKS if 0 in firsts]
+    # A short row looks as if its last cell were empty.
+    last = void[layout.width - 1]
+    if last.any() and _count_cells(text, columns, layout) != len(last) * len(columns):
+        doubts.append(last)
+    return np.any(doubts, axis=0)
 
-    def __init__(self, blocks: Sequence[Block], layout: Layout, rows: int) -> None:
-        self._blocks, self._layout, self._rows = blocks, layout, rows
-        self._joined: dict[int, np.ndarray] = {}
 
-    def __len__(self) -> int:
-        return self._layout.width
-
-    @overload
-    def __getitem__(self, index: int) -> np.ndarray: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[np.ndarray]: ...
-    def __getitem__(self, index: int | slice) -> np.ndarray | list[np.ndarray]:
-        if isinstance(index, slice):
-            return [self[n] for n in range(len(self))[index]]
-        index = range(len(self))[index]
-        if index not in self._joined:
-            parts = [self._cells(block, index) for block in self._blocks]
-            self._joined[index] = np.concatenate(parts)[: self._rows]
-        return self._joined[index]
-
-    def _cells(self, block: Block, index: int) -> np.ndarray:
-        if index not in block.cells:
-            # Labels and stamps cost a pass each. Whoever wants more is given all in one.
-            wanted = [index] if len(self._joined) < 3 else [*range(len(self))]
-            types = dict.fromkeys(wanted, np.dtype(object))
-            block.cells.update(_parsed(block.text, self._layout, types, wanted))
-        cells, text = block.cells[index].astype(TEXT, copy=False), block.text
-        return (
-            np.strings.strip(cells) if " " in text or "\t" in text or not text.isascii() else cells
-        )
-
-    @cached_property
-    def head(self) -> np.ndarray:
-        """The cells of the first rows."""
-        block = self._blocks[0]
-        rows = islice(_data_rows(block.text, self._layout, block.lines[0]), min(self._rows, 10))
-        return np.array([cells for _, cells in rows], dtype=TEXT)
-
-    def fill(self, index: int, numbers: np.ndarray) -> bool:
-        """False if the column needs a closer look, as for thousands separators or a fault."""
-        mark, ends = self._layout.decimal, np.cumsum([len(block.lines) for block in self._blocks])
-        for block, own in zip(self._blocks, np.split(numbers, ends[:-1]), strict=True):
-            part, other = block.numbers.get(index), "," if mark == "." else "."
-            if part is None and (np.strings.find(self._cells(block, index), other) < 0).all():
-                with suppress(CellError):
-                    part = parse_numbers(self._cells(block, index), mark, lambda: mark)
-            if part is None:
-                return False
-            own[:] = part[: len(own)]
-        return True
+def _count_cells(text: bytes, columns: list[np.ndarray], layout: Layout) -> int | None:
+    """None if quotes hide the number."""
+    mark, is_quoted = layout.delimiter, b'"' in text
+    if is_quoted and (mark in (" ", layout.decimal) or any(map(_is_cut, columns))):
+        return None
+    if mark == " ":
+        return len(text.split())
+    quoted = [column.tobytes() for column in columns if is_quoted and column.dtype.kind == "S"]
+    return occurrences(mark, text) - occurrences(mark, b"".join(quoted)) + len(columns[0])

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, cast
@@ -25,13 +26,13 @@ _CODE_PAGES = (
 _PIECE_BYTES = MAX_LINE  # so only a line that spans pieces can be too long
 
 
-def occurrences(character: str, text: str) -> int:
+def occurrences(character: str, text: bytes) -> int:
     """`text.count`, several times quicker, for a character in ASCII."""
-    return int(np.count_nonzero(np.frombuffer(text.encode(), "u1") == ord(character)))
+    return int(np.count_nonzero(np.frombuffer(text, "u1") == ord(character)))
 
 
 class Text:
-    """A buffered stream as pieces of whole lines, given out as they arrive if it is `live`.
+    """A buffered stream as whole lines in UTF-8, given out as they arrive if it is `live`.
 
     Attributes:
         guessed: whether a line was not UTF-8, and so was taken to be Windows-1252.
@@ -57,7 +58,7 @@ class Text:
             return "utf-16-be" if even > odd else "utf-16-le"
         return None
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[bytes]:
         errors = "strict" if self._encoding else "surrogateescape"
         try:
             "".encode(encoding := self._encoding or "utf-8")
@@ -77,12 +78,10 @@ class Text:
                 text = text.removesuffix("\n") + "\n"
             self._check(text)
             end = text.rfind("\n") + 1
-            text, rest = text[:end], text[end:]
-            if not text.isascii():
-                text = "\n".join(map(self._repaired, text.split("\n")))
-            if text:
-                self.lines += occurrences("\n", text)
-                yield text
+            piece, rest = self._in_utf8(text[:end]), text[end:]
+            if piece:
+                self.lines += occurrences("\n", piece)
+                yield piece
 
     def _check(self, text: str) -> None:
         if "\0" in text:
@@ -94,13 +93,16 @@ class Text:
                 "characters in a line"
             )
 
-    def _repaired(self, line: str) -> str:
-        raw = line.encode("utf-8", "surrogateescape")
-        try:
-            return raw.decode("utf-8").lstrip("\ufeff")
-        except UnicodeDecodeError:
-            self.guessed = True
-            return raw.decode("cp1252", "surrogateescape").translate(_UNDEFINED)
+    def _in_utf8(self, text: str) -> bytes:
+        if "\ufeff" in text:  # files that were joined
+            text = re.sub("(?m)^\ufeff+", "", text)
+        with suppress(UnicodeError):
+            return text.encode()
+        if "\n" in text:
+            return b"\n".join(map(self._in_utf8, text.split("\n")))
+        self.guessed = True
+        raw = text.encode("utf-8", "surrogateescape")
+        return raw.decode("cp1252", "surrogateescape").translate(_UNDEFINED).encode()
 
 
 # Windows-1252 leaves five bytes undefined. Keeping them lets `other_readings` undo the guess.

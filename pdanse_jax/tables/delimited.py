@@ -3,12 +3,12 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
+from itertools import chain, islice
 from typing import IO
 
 import numpy as np
 
-from .blocks import Block, TextColumns, read_block
+from .blocks import Block, read_block
 from .decoding import Text
 from .faults import TableError
 from .hints import Hints
@@ -17,9 +17,11 @@ from .limits import MAX_CELLS, MAX_LINE, check_limit
 from .names import column_names
 from .numbers import proven_marks
 from .table import Table
+from .text_columns import TextColumns
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 100_000
+_JOINED_PIECES = 4  # each call to pandas costs as much as a few thousand rows
 _THREADS = min(os.cpu_count() or 1, 4)
 
 
@@ -36,7 +38,7 @@ class Delimited:
         sample: list[str] = []
         pieces = iter(self._text)
         for piece in pieces:
-            arrived = piece.split("\n")[:-1]
+            arrived = piece.decode().split("\n")[:-1]
             passed = self._text.lines - len(arrived)
             if hints.header and passed < hints.header <= self._text.lines:
                 header = [arrived[hints.header - passed - 1] + "\n"]
@@ -47,14 +49,14 @@ class Delimited:
         if above and not sample:
             raise TableError(f"{source} has nothing below line {above}")
         self._layout = find_layout(header + sample, source, hints, delimiter, above - len(header))
-        self._below = chain(["\n".join([*lines[self._layout.skip - above :], ""])], pieces)
+        self._below = chain(["\n".join([*lines[self._layout.skip - above :], ""]).encode()], pieces)
 
     def whole(self, lines: int = 0) -> Table:
         """`lines`, if they have been counted, let it be refused before it fills the memory."""
         layout, parsed = self._layout, []
         # pandas releases the interpreter's lock while it parses.
         with ThreadPoolExecutor(_THREADS) as pool:
-            for text, span in self._pieces():
+            for text, span in self._pieces(_JOINED_PIECES):
                 cells = (max(lines, span.stop - 1) - layout.skip) * layout.width
                 check_limit(layout.source, cells, MAX_CELLS, "cells")
                 parsed.append(pool.submit(list, read_block(text, span, layout)))
@@ -82,20 +84,21 @@ class Delimited:
         for text, span in self._pieces():
             for block in read_block(text, span, self._layout):
                 # Once rows have shown their decimal commas, a later `1,234` is no longer in doubt.
-                if self._decimal is None and "," in text:
+                if self._decimal is None and b"," in text:
                     head = TextColumns([block], self._layout, len(block.lines)).head
                     marks = proven_marks(chain.from_iterable(head[:, self._layout.numeric]))
                     self._decimal = "," if marks == {","} else None
                 yield block
 
-    def _pieces(self) -> Iterator[tuple[str, range]]:
+    def _pieces(self, joined: int = 1) -> Iterator[tuple[bytes, range]]:
         """The text below the header, cut between rows, with its line numbers."""
         above = self._layout.skip
-        for piece in self._below:
+        for first in self._below:
+            piece = b"".join([first, *islice(self._below, joined - 1)])
             while (
                 _ends_in_quotes(piece, self._layout.delimiter)
-                and len(piece) < 4 * MAX_LINE
-                and (more := next(self._below, ""))
+                and len(piece) < (joined + 3) * MAX_LINE
+                and (more := next(self._below, b""))
             ):
                 piece += more
             yield piece, range(above + 1, self._text.lines + 1)
@@ -134,7 +137,8 @@ def _sample(lines: Iterable[str]) -> tuple[list[str], bool]:
     return sample, False
 
 
-def _ends_in_quotes(piece: str, delimiter: str) -> bool:
+def _ends_in_quotes(piece: bytes, delimiter: str) -> bool:
     """Whether a quoted cell runs on into the next piece. A quote as in 5" opens no cell."""
-    last = piece.rfind('"')
-    return last >= 0 and piece[last - 1] in delimiter + " \n" and piece.count('"') % 2 == 1
+    last = piece.rfind(b'"')
+    opens = last >= 0 and piece[last - 1] in f"{delimiter} \n".encode()
+    return opens and piece.count(b'"') % 2 == 1

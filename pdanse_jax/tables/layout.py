@@ -32,7 +32,7 @@ Row = tuple[int, list[str]]
 class Layout(NamedTuple):
     """`header` is None if the file has none; `skip` counts the lines above the data.
 
-    `numeric` lists the columns that begin with numbers, and `decimal` is the mark that these use.
+    `types` has a NumPy type for each cell of the first rows, and `decimal` is their decimal mark.
     """
 
     source: str
@@ -41,8 +41,12 @@ class Layout(NamedTuple):
     width: int
     skip: int
     starts_with_value: bool
-    numeric: list[int]
+    types: list[str]
     decimal: str
+
+    @property
+    def numeric(self) -> list[int]:
+        return [n for n, kind in enumerate(self.types[: self.width]) if kind[0] != "S"]
 
 
 def split_rows(lines: Iterable[str], delimiter: str, source: str, skip: int = 0) -> Iterator[Row]:
@@ -143,7 +147,8 @@ def find_layout(
     body = body[len(body) // 2 :]  # the later half is clear of any preamble
     check_limit(source, max(map(len, body)), MAX_COLUMNS, "columns")
     width = Counter(sorted(map(len, body), reverse=True)).most_common(1)[0][0]
-    columns = [n for n in range(width) if _holds_values(body, n)]
+    below = [[cells[n] for cells in body if n < len(cells) and cells[n]] for n in range(width)]
+    columns = [n for n, cells in enumerate(below) if _are_values(cells)]
 
     def under(cells: list[str]) -> list[str]:
         return [cells[n] for n in columns if n < len(cells)]
@@ -158,13 +163,13 @@ def find_layout(
         return 2 * values > len(columns) or (named and values > 0 and len(rows[n][1]) >= width)
 
     first = next(filter(begins_data, range(len(rows))), len(rows) - 1)
-    numeric = [n for n in columns if not any(is_date(c) for r in body[:5] for c in r[n : n + 1])]
     mark = decimal or usual_mark([cell for _, cells in rows[first:] for cell in cells], delimiter)
 
     def layout(names: list[str] | None, width: int, skip: int) -> Layout:
         check_limit(source, width, MAX_COLUMNS, "columns")
-        kept = [n for n in numeric if n < width]
-        return Layout(source, delimiter, names, width, skip, 0 in columns, kept, mark)
+        types = [*map(_cell_type, below[:width] + [[]] * (width - len(below)))]
+        types += ["S1"] * (len(below) - width)
+        return Layout(source, delimiter, names, width, skip, 0 in columns, types, mark)
 
     def spaced(row: Row) -> Row:
         number, names = row[0], _uncommented(row[1], delimiter)
@@ -267,9 +272,15 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _holds_values(body: list[list[str]], column: int) -> bool:
-    cells = [cells[column] for cells in body if column < len(cells)]
+def _are_values(cells: list[str]) -> bool:
     return sum(map(is_value, cells)) >= max(1, sum(map(_is_word, cells)))
+
+
+def _cell_type(cells: list[str]) -> str:
+    """Bytes are far quicker than strings, and int64 keeps the digits that float64 would lose."""
+    if _are_values(cells) and not any(map(is_date, cells[:5])):
+        return "i8" if all(len(cell) > 15 and cell.isdecimal() for cell in cells) else "f8"
+    return f"S{min(max(map(len, map(str.encode, cells)), default=24) + 4, 48)}"
 
 
 def _uncommented(cells: list[str], delimiter: str) -> list[str]:

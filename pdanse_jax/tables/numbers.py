@@ -14,12 +14,31 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"}
     | {"-", "--", "–", "—", "?", "."}
 )
-COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "-nan", "null", "NULL", "None", "-", "?"]
+COMMON_MISSING = [
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "NaN",
+    "nan",
+    "-nan",
+    "null",
+    "NULL",
+    "None",
+    "-",
+    "?",
+]
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "-∞": "-inf"}
 # What C libraries print for a number that is not finite, as in -1.#IND00 and -nan(ind).
 _C_NAN = re.compile(r"[+-]?(1[.,]#(ind|qnan|snan|io|qo)0*(e\+0+)?|[qs]?nan[qs]?(\(\w*\))?)")
 _C_INFINITY = re.compile(r"(?<!\d)1[.,]#inf0*(e\+0+)?$")
 _INFINITY = re.compile(r"[+-]?inf(inity)?")
+
+
+def as_text(cells: np.ndarray) -> np.ndarray:
+    """Bytes as pandas gives them, decoded and trimmed. Any others are left as they are."""
+    return np.strings.strip(cells.astype(TEXT)) if cells.dtype.kind == "S" else cells
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:

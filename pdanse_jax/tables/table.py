@@ -9,13 +9,21 @@ from math import prod
 
 import numpy as np
 
-from .blocks import TextColumns
 from .dates import date_readings, is_date, is_date_and_clock
 from .decoding import other_readings
 from .faults import CellError, TableError, quoted, warn
 from .limits import MAX_VALUES, check_limit
 from .names import canonical, listed, matching, numbered, without_unit
-from .numbers import TEXT, is_missing, is_number, parse_numbers, usual_mark, with_decimal_points
+from .numbers import (
+    TEXT,
+    as_text,
+    is_missing,
+    is_number,
+    parse_numbers,
+    usual_mark,
+    with_decimal_points,
+)
+from .text_columns import TextColumns
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +80,11 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """The file's spelling of `name`, or None if it has no such column."""
-        found = [name] * self.names.count(name) or self._spellings.get(canonical(name), [])
-        if not found:  # a unit that only one side states
-            bare = canonical(without_unit(name))
-            found = self._unitless.get(canonical(name)) or self._spellings.get(bare, [])
+        full, bare = canonical(name), canonical(without_unit(name))
+        # A unit may be stated on one side only.
+        keys = ((full, False), (full, True), (bare, False))
+        found = [name] * self.names.count(name)
+        found = found or next(filter(None, map(self._spellings.get, keys)), [])
         if len(found) > 1:
             raise TableError(
                 f"{self.source}: {len(found)} columns could be {quoted(name)}: {listed(found)}"
@@ -95,17 +104,8 @@ class Table:
         check_limit(self.source, len(self) * len(names), MAX_VALUES, "values")
         values = np.empty((len(names), len(self))).T
         for index, name in enumerate(names):
-            texts = self.columns
-            if isinstance(texts, TextColumns) and texts.fill(
-                self._position(name), values[:, index]
-            ):
-                continue
-            column = self._column(name)
-            if column.dtype == TEXT:
-                with self._locating(name):
-                    column = parse_numbers(column, self.decimal, lambda: self._usual_mark)
             with np.errstate(invalid="ignore", over="ignore"):
-                values[:, index] = column
+                values[:, index] = self._numbers(name)
         return values
 
     def head(self, name: str) -> list[str]:
@@ -144,7 +144,7 @@ class Table:
     def times(self, name: str) -> np.ndarray:
         """Like `labels`, but numbers get a decimal point, as the rest of an output has."""
         if len(self.stamp_columns(name)) > 1:
-            return self._stamps(name)
+            return np.concatenate([*map(as_text, self._stamps(name))])
         column = self._column(name)
         if column.dtype == TEXT and (np.strings.find(column, ",") >= 0).any():
             try:
@@ -158,23 +158,19 @@ class Table:
 
         Whole numbers that are too long for float64, such as nanoseconds since 1970, are int64.
         """
-        head = self.head(name)
-        if not head or is_date(head[0]) or len(self.stamp_columns(name)) > 1:
-            cells = self._stamps(name).astype(TEXT).tolist()
-            rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
-            if rows and is_date(cells[rows[0]]):
-                with self._locating(name, rows):
-                    found = date_readings([cells[row] for row in rows])
-                readings = np.full((len(found), len(self)), np.nan)
-                readings[:, rows] = found
-                return list(readings)
-        times = self.numbers([name])[:, 0]
-        if (np.abs(times) > 2**53).any() and (column := self._column(name)).dtype.kind != "f":
-            column = column.copy()
-            column[list(self.blank)] = 0
+        cells = self.head(name) or self._column(name)
+        first = next((cell for cell in map(str, cells) if not is_missing(cell)), "")
+        if is_date(first) or len(self.stamp_columns(name)) > 1:
+            with self._locating(name):
+                return date_readings(self._stamps(name))
+        times = self._numbers(name)
+        if (np.abs(times) > 2**53).any():
+            if (column := times if times.dtype.kind != "f" else self._column(name)).dtype == TEXT:
+                column = column.copy()
+                column[list(self.blank)] = 0
             with suppress(ValueError, OverflowError):
-                return [column.astype(np.int64)]
-        return [times]
+                return [column.astype(float if column.dtype.kind == "f" else np.int64)]
+        return [times.astype(float)]
 
     def fault(self, row: int, name: str, cause: str) -> TableError:
         """An error that points at one cell."""
@@ -217,12 +213,25 @@ class Table:
             raise self.absent(name)
         return self.names.index(found)
 
-    def _stamps(self, name: str) -> np.ndarray:
-        first, *clock = map(self._column, self.stamp_columns(name))
-        if not clock:
-            return first
-        date = first.astype(TEXT)
-        return np.where((date == "") | (clock[0] == ""), "", date + " " + clock[0])
+    def _numbers(self, name: str) -> np.ndarray:
+        texts, position = self.columns, self._position(name)
+        if isinstance(texts, TextColumns) and (found := texts.numbers(position)) is not None:
+            return found
+        if (column := self._column(name)).dtype != TEXT:
+            return column
+        with self._locating(name):
+            return parse_numbers(column, self.decimal, lambda: self._usual_mark)
+
+    def _stamps(self, name: str) -> Iterator[np.ndarray]:
+        halves = [column_pieces(self, half) for half in self.stamp_columns(name)]
+        for date, *clocks in zip(*halves, strict=True):
+            for clock in clocks:
+                if {date.dtype.kind, clock.dtype.kind} != {"S"}:
+                    date, clock = as_text(date).astype(TEXT), as_text(clock)
+                date, clock = np.strings.strip(date), np.strings.strip(clock)
+                empty, space = np.array(["", " "], date.dtype.kind)
+                date = np.where((date == empty) | (clock == empty), empty, date + space + clock)
+            yield date
 
     def _column(self, name: str) -> np.ndarray:
         column = self.columns[self._position(name)]
@@ -231,26 +240,21 @@ class Table:
         )
 
     @contextmanager
-    def _locating(self, name: str, rows: Sequence[int] | None = None) -> Iterator[None]:
+    def _locating(self, name: str) -> Iterator[None]:
         try:
             yield
         except CellError as error:
-            raise self.fault(rows[error.row] if rows else error.row, name, str(error)) from None
+            raise self.fault(error.row, name, str(error)) from None
 
     @cached_property
-    def _spellings(self) -> dict[str, list[str]]:
-        spellings: dict[str, list[str]] = {}
+    def _spellings(self) -> dict[tuple[str, bool], list[str]]:
+        """The names by their canonical spelling, and whether that leaves out the unit."""
+        spellings: dict[tuple[str, bool], list[str]] = {}
         for name in self.names:
             readings = {name} | (other_readings(name) if self.guessed_encoding else set())
-            for spelling in set(map(canonical, readings)):
-                spellings.setdefault(spelling, []).append(name)
-        return spellings
-
-    @cached_property
-    def _unitless(self) -> dict[str, list[str]]:
-        spellings: dict[str, list[str]] = {}
-        for name in self.names:
-            spellings.setdefault(canonical(without_unit(name)), []).append(name)
+            keys = {(canonical(reading), False) for reading in readings}
+            for key in keys | {(canonical(without_unit(name)), True)}:
+                spellings.setdefault(key, []).append(name)
         return spellings
 
     @cached_property
@@ -258,3 +262,10 @@ class Table:
         texts = [column.ravel() for column in self.columns if column.dtype == TEXT]
         texts += [cells[np.strings.find(cells, ",") >= 0] for cells in texts]
         return usual_mark([cell for cells in texts for cell in cells[:1000]], self.delimiter)
+
+
+def column_pieces(table: Table, name: str) -> list[np.ndarray]:
+    """A column in consecutive pieces, which may be untrimmed bytes."""
+    if isinstance(table.columns, TextColumns):
+        return table.columns.pieces(table._position(name))
+    return [table._column(name)]

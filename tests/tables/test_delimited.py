@@ -179,6 +179,18 @@ def test_words_are_kept_whole_and_as_written(read):
         assert table.labels("note").tolist() == kept
 
 
+@pytest.mark.parametrize("odd", ["", "  ", "# a, b", '"x,y",1.5,n.a.', '"x\ny",1.5,'])
+def test_an_odd_line_slows_only_its_neighbours(read, monkeypatch, odd):
+    monkeypatch.setattr(blocks, "BULK_CHARACTERS", 100)
+    rows = [f'"x,y",{n}.5,{n if n % 7 else ""}' for n in range(999)]
+    table = read("\n".join(["note,a,b", *rows[:700], odd, *rows[700:], ""]))
+    b, a = [n if n % 7 else np.nan for n in range(999)], [n + 0.5 for n in range(999)]
+    expected = np.insert(np.c_[a, b], [700] * odd.startswith('"'), [1.5, np.nan], axis=0)
+    assert_array_equal(table.numbers(["a", "b"]), expected)
+    assert table.lines[-1] == 1001 + odd.count("\n")
+    assert sum(len(block.lines) for block in table.columns._blocks if not block.numbers) < 10
+
+
 def test_a_name_is_found_in_another_code_page(read):
     assert read("время,угол\n0,1.5\n".encode("cp1251")).numbers(["Угол"]) == 1.5
 
@@ -203,6 +215,8 @@ def test_a_name_is_found_in_another_code_page(read):
         ("a,b\n1,2,5\n2,3,5\n", "line 2: 3 cells, but the header has 2"),
         ("a,b\n1,2\n3\n4,5\n", "line 3: 1 cells, but the header has 2"),
         ('a,c,b\n1,"x,y",2\n3,z\n4,z,5\n', "line 3: 2 cells, but the header has 3"),
+        ('a,c,b\n1,1,2\n2,2,3\n"3,5",3,4\n4,4\n', "line 5: 2 cells, but the header has 3"),
+        ("a,b,\n1,2,\n3,4,\n5,6,7\n", "line 4: 3 cells, but the header has 2"),
         ("a b\n1 2\n3 4\n5\n6 7\n", "line 4: 1 cells, but the header has 2"),
         ("a,b\n\n1,2\n\n3,4\n\n5,x\n", "line 7, column 'b'"),
         ("b,b\n1,2\n", "2 columns could be 'b'"),

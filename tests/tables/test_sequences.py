@@ -1,4 +1,5 @@
 import io
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from pdanse_jax.tables import (
     Clock,
     TableError,
     TableWarning,
+    blocks,
+    dates,
     read_table,
     split_sequences,
     stream_rows,
@@ -15,10 +18,12 @@ from pdanse_jax.tables import (
 )
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=[1, blocks.BULK_CHARACTERS], ids=["in bulk", "by rows"])
+def read(tmp_path, monkeypatch, request):
+    monkeypatch.setattr(blocks, "BULK_CHARACTERS", request.param)
+
     def read(text):
-        (tmp_path / "data.csv").write_text(text)
+        (tmp_path / "data.csv").write_text(text, "utf-8")
         return read_table(tmp_path / "data.csv")
 
     return read
@@ -33,6 +38,12 @@ def test_interleaved_sequences_keep_their_rows_in_order(read):
     with pytest.warns(TableWarning, match="'a' is a sequence of one row"):
         groups = split_sequences(table, "run", "time")
     assert [rows.tolist() for rows in groups] == [[0, 3], [1]]
+
+
+def test_padding_does_not_part_a_label(read):
+    table = read("run,y\né,1\né ,2\n1.0,3\n1,4\né\xa0,5\n1.0,6\n1,7\n")
+    groups = split_sequences(table, "run", None)
+    assert [rows.tolist() for rows in groups] == [[0, 1, 4], [2, 5], [3, 6]]
 
 
 def test_an_empty_row_is_a_step_where_nothing_else_marks_time(read):
@@ -66,12 +77,31 @@ def test_time_steps_in_a_file_and_in_a_stream(read, stamps, step):
 
 
 @pytest.mark.parametrize(
+    "form",
+    [
+        "{0:%Y-%m-%dT%H:%M:%S.%f}Z",
+        "{0:%d.%m.%y %H:%M:%S,%f}",
+        "{0.month}/{0.day}/{0.year} {0:%I:%M:%S.%f}\u202f{0:%p}",
+        "{0:%b} {0.day}, {0.year} {0.hour}:{0:%M:%S.%f}",
+    ],
+)
+def test_stamps_are_read_as_the_calendar_has_them(read, monkeypatch, form):
+    monkeypatch.setattr(dates, "_CHUNK", 64)
+    seconds = np.random.default_rng(0).integers(0, 2**33, 300) / 4
+    stamps = [form.format(datetime.fromtimestamp(second, UTC)) for second in seconds]
+    assert_allclose(read(stamped(stamps)).time_readings("time"), [seconds], rtol=0)
+
+
+@pytest.mark.parametrize(
     ("stamps", "message"),
     [
         (["0", "1", "0"], "line 4, column 'time': time runs backwards"),
         (["0", "", "2"], "line 3, column 'time': the time is missing"),
         (["0", "1", "Total"], "line 4, column 'time': 'Total' is not a number"),
         (["2024-02-28", "2024-02-30"], "line 3, column 'time': '2024-02-30' is not a valid date"),
+        (["2023-02-28", "2023-02-29"], "line 3, column 'time': '2023-02-29' is not a valid date"),
+        (["10:59:00", "10:60:00"], "line 3, column 'time': '10:60:00' is not a time"),
+        (["10:59:00", "NA", "11:00:00"], "line 3, column 'time': the time is missing"),
     ],
 )
 def test_faults_in_time_are_named(read, stamps, message):
@@ -80,12 +110,12 @@ def test_faults_in_time_are_named(read, stamps, message):
 
 
 @pytest.mark.parametrize("name", ["date", "time"])
-@pytest.mark.parametrize("dates", [("2025-03-01", "2025-03-02"), ("20250301", "20250302")])
-def test_a_date_and_a_clock_time_make_one_stamp(read, name, dates):
-    table = read(f"date,time,y\n{dates[0]},23:00:00,1\n{dates[1]},01:00:00,2\n")
+@pytest.mark.parametrize("days", [("2025-03-01", "2025-03-02"), ("20250301", "20250302")])
+def test_a_date_and_a_clock_time_make_one_stamp(read, name, days):
+    table = read(f"date,time,y\n{days[0]},23:00:00,1\n{days[1]},01:00:00,2\n")
     (steps,) = time_steps(table, name, split_sequences(table, None, name))
     assert_allclose(steps, [np.nan, 7200])
-    assert table.times(name)[1] == f"{dates[1]} 01:00:00"
+    assert table.times(name)[1] == f"{days[1]} 01:00:00"
 
 
 def test_an_empty_cell_beside_a_stamp_is_not_its_date():
