@@ -34,18 +34,15 @@ def table_of_arrays(
     wanted = [name for name in usable if any(_names(name, p) for p in measurements or ["y"])]
     lead = max((usable[name] for name in wanted or usable), key=np.size)
     stamps = [array for name, array in usable.items() if is_time_name(name) and array is not lead]
-    if _runs_across(lead, stamps, source, time_along, channels):
+    if lead.ndim < 2 or (lead.ndim == 2 and len(lead) == 1 and not time_along):
+        lead = lead.reshape(-1, 1)
+    elif _runs_across(lead, stamps, source, time_along, channels):
         for name, array in usable.items():
             if array.ndim == lead.ndim and array.shape[-1] == lead.shape[-1]:
                 usable[name] = array.swapaxes(-1, -2)
         lead = lead.swapaxes(-1, -2)
-    if lead.ndim == 3:
-        shape = lead.shape[:2]
-        check_limit(source, shape[0], MAX_SEQUENCES, "sequences")
-    else:
-        shape = (
-            (lead.size,) if lead.ndim < 2 or (len(lead) == 1 and not time_along) else lead.shape[:1]
-        )
+    shape = lead.shape[:-1]
+    check_limit(source, prod(shape[:-1]), MAX_SEQUENCES, "sequences")
     check_limit(source, prod(shape), MAX_VALUES, "rows")
 
     names: list[str] = []
@@ -77,8 +74,6 @@ def _runs_across(
     channels: int | None,
 ) -> bool:
     """Whether time runs along the last axis of the measurements, and not the one before it."""
-    if lead.ndim < 2 or (lead.ndim == 2 and len(lead) == 1 and not time_along):
-        return False
     if time_along:
         return time_along == "columns"
     rows, columns = lead.shape[-2:]

@@ -1,7 +1,7 @@
 """Read CSV, TSV and other delimited text, whole or in blocks of rows."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
 from typing import IO
@@ -38,10 +38,10 @@ class Delimited:
         sample: list[str] = []
         pieces = iter(self._text)
         for piece in pieces:
-            arrived = piece.decode().split("\n")[:-1]
+            arrived = [f"{line}\n" for line in piece.decode().split("\n")[:-1]]
             passed = self._text.lines - len(arrived)
             if hints.header and passed < hints.header <= self._text.lines:
-                header = [arrived[hints.header - passed - 1] + "\n"]
+                header = [arrived[hints.header - passed - 1]]
             lines += arrived[max(above - passed, 0) :]
             sample, is_full = _sample(lines)
             if is_full or (live and sample and ends_in_data(header + sample, hints.decimal)):
@@ -49,7 +49,7 @@ class Delimited:
         if above and not sample:
             raise TableError(f"{source} has nothing below line {above}")
         self._layout = find_layout(header + sample, source, hints, delimiter, above - len(header))
-        self._below = chain(["\n".join([*lines[self._layout.skip - above :], ""]).encode()], pieces)
+        self._below = chain(["".join(lines[self._layout.skip - above :]).encode()], pieces)
 
     def whole(self, lines: int = 0) -> Table:
         """`lines`, if they have been counted, let it be refused before it fills the memory."""
@@ -77,7 +77,7 @@ class Delimited:
     def arrivals(self) -> Iterator[Table]:
         """Whichever rows have arrived, as soon as they have."""
         blocks = self._blocks()
-        yield self._table([block] if (block := next(blocks, None)) else [])
+        yield self._table([*islice(blocks, 1)])  # to have none is an error
         yield from (self._table([block]) for block in blocks)
 
     def _blocks(self) -> Iterator[Block]:
@@ -126,15 +126,14 @@ class Delimited:
         )
 
 
-def _sample(lines: Iterable[str]) -> tuple[list[str], bool]:
-    sample, size, count = [], 0, 0
-    for line in lines:
-        sample.append(line + "\n")
-        size += len(line) + 1
-        count += bool(line.strip(",;\t "))
-        if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) >= 10):
-            return sample, True
-    return sample, False
+def _sample(lines: list[str]) -> tuple[list[str], bool]:
+    size = count = 0
+    for end, line in enumerate(lines, 1):
+        size += len(line)
+        count += bool(line.strip(",;\t \n"))
+        if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and end >= 10):
+            return lines[:end], True
+    return lines, False
 
 
 def _ends_in_quotes(piece: bytes, delimiter: str) -> bool:

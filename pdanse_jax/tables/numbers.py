@@ -14,21 +14,8 @@ _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n"}
     | {"-", "--", "–", "—", "?", "."}
 )
-COMMON_MISSING = [
-    "",
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "NaN",
-    "nan",
-    "-nan",
-    "null",
-    "NULL",
-    "None",
-    "-",
-    "?",
-]
+# pandas is told of these, and minds their case.
+COMMON_MISSING = [*_MISSING, "NA", "N/A", "#N/A", "NaN", "NAN", "NULL", "None"]
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "-∞": "-inf"}
 # What C libraries print for a number that is not finite, as in -1.#IND00 and -nan(ind).
 _C_NAN = re.compile(r"[+-]?(1[.,]#(ind|qnan|snan|io|qo)0*(e\+0+)?|[qs]?nan[qs]?(\(\w*\))?)")

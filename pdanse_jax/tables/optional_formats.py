@@ -51,7 +51,7 @@ def read_sheet(file: IO[bytes], source: str, name: str | None) -> list[list[str]
         book = openpyxl.load_workbook(file, read_only=True, keep_links=False)
         names = [sheet.title for sheet in book.worksheets]
         if name is None and len(names) > 1:
-            names = [title for title in names if _holds_table(book[title])] or names[:1]
+            names = [n for n in names if _holds_table(_rows(book[n], source, 200))] or names[:1]
         if name not in names and (name or len(names) > 1):
             raise TableError(f"{source} has the sheets {listed(names)}: choose one with --sheet")
         name = name or names[0]
@@ -70,16 +70,14 @@ def read_sheet(file: IO[bytes], source: str, name: str | None) -> list[list[str]
     return [(row + [""] * (width - len(row)))[start:] for row in rows]
 
 
-def _holds_table(sheet: "ReadOnlyWorksheet") -> bool:
-    sheet.reset_dimensions()
-    rows = sheet.iter_rows(max_row=200, values_only=True)
-    return sum(any(is_value(_cell(value)) for value in row) for row in rows) > 1
+def _holds_table(rows: list[list[str]]) -> bool:
+    return sum(any(map(is_value, row)) for row in rows) > 1
 
 
-def _rows(sheet: "ReadOnlyWorksheet", source: str) -> list[list[str]]:
+def _rows(sheet: "ReadOnlyWorksheet", source: str, most: int | None = None) -> list[list[str]]:
     sheet.reset_dimensions()  # the stated ones are often wrong
     rows, width = [], 1
-    for row in sheet.iter_rows(values_only=True):
+    for row in sheet.iter_rows(max_row=most, values_only=True):
         rows.append([_cell(value) for value in row])
         width = max(width, len(row))
         check_limit(source, len(rows), _MAX_SHEET_ROWS, "rows")

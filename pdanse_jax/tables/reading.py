@@ -11,7 +11,6 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -29,10 +28,10 @@ from .matlab_files import read_mat
 from .numpy_files import read_npy, read_npz
 from .table import Table
 
-_PACKINGS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+_PACKINGS: dict[bytes, tuple[str, Callable[[IO[bytes]], io.BufferedIOBase]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2.open),
+    rb"\xfd7zXZ\x00": ("xz", lzma.open),
 }
 _SIGNATURES = {
     rb"\x93NUMPY": ".npy",
@@ -79,9 +78,8 @@ def read_table(
         raise ValueError('time_along is "rows" or "columns", and header and skip are not negative')
     hints = Hints(encoding, decimal, header, skip, sheet, time_along)
     with open(path, "rb") as file:
-        if not file.seekable():
-            return read_stream(file, str(path), hints, measurements, channels)
-        return _read(file, str(path), hints, measurements, channels)
+        read = _read if file.seekable() else read_stream
+        return read(file, str(path), hints, measurements, channels)
 
 
 def read_stream(
@@ -104,16 +102,16 @@ def is_text(head: bytes) -> bool:
 def _read(
     raw: IO[bytes], source: str, hints: Hints, measurements: Sequence[str], channels: int | None
 ) -> Table:
-    with _unpacked(raw, source) as (file, size, lines):
-        head = _head(file)
-        kinds = (kind for signature, kind in _SIGNATURES.items() if re.match(signature, head))
-        kind = next(kinds, Path(source).suffix.lower())
-        if kind == ".xls" and not is_text(head):
-            raise TableError(f"{source} is an old or locked Excel workbook: save it as XLSX or CSV")
-        if kind not in (".npy", ".npz", ".mat", ".parquet", ".h5", ".hdf5"):
-            return _as_stated(Delimited(file, source, hints).whole(lines), hints)
-        if file is not raw:
-            file = io.BytesIO(file.read())  # a packed stream can seek back only by starting over
+    file, size, lines = _unpacked(raw, source)
+    head = _head(file)
+    kinds = (kind for signature, kind in _SIGNATURES.items() if re.match(signature, head))
+    kind = next(kinds, Path(source).suffix.lower())
+    if kind == ".xls" and not is_text(head):
+        raise TableError(f"{source} is an old or locked Excel workbook: save it as XLSX or CSV")
+    if kind not in (".npy", ".npz", ".mat", ".parquet", ".h5", ".hdf5"):
+        return _as_stated(Delimited(file, source, hints).whole(lines), hints)
+    if file is not raw:
+        file = io.BytesIO(file.read())  # a packed stream can seek back only by starting over
     if kind == ".npy":
         arrays = {"": read_npy(file, source, size)}
     elif kind == ".npz" and _is_workbook(file):
@@ -146,25 +144,20 @@ def _limited(stream: IO[bytes], source: str, unit: str) -> Iterator[bytes]:
         yield piece
 
 
-@contextmanager
-def _unpacked(file: IO[bytes], source: str) -> Iterator[tuple[IO[bytes], int, int]]:
+def _unpacked(file: IO[bytes], source: str) -> tuple[IO[bytes], int, int]:
     """The content, its size and, if it is packed, the number of its lines."""
-    size = file.seek(0, os.SEEK_END)
+    size, lines = file.seek(0, os.SEEK_END), 0
     check_limit(source, size, MAX_BYTES, "bytes")
     head = _head(file)
-    unpack = next((call for start, call in _PACKINGS.items() if re.match(start, head)), None)
-    if unpack is None:
-        yield file, size, 0
-        return
-    with cast(IO[bytes], unpack(file)) as content:
-        # A first pass keeps nothing, so what is too large is refused in little memory.
-        size = lines = 0
-        name = unpack.__module__.replace("lzma", "xz").replace("bz2", "bzip2")
-        with naming_damage(source, name):
-            for piece in _limited(content, source, "unpacked bytes"):
-                size += len(piece)
-                lines += piece.count(b"\n") or piece.count(b"\r")
-        yield content, size, lines
+    for start, (name, unpack) in _PACKINGS.items():
+        if re.match(start, head):
+            file = cast(IO[bytes], unpack(file))
+            # A first pass keeps nothing, so what is too large is refused in little memory.
+            with naming_damage(source, name):
+                pieces = _limited(file, source, "unpacked bytes")
+                lines = sum(piece.count(b"\n") or piece.count(b"\r") for piece in pieces)
+            size = file.tell()
+    return file, size, lines
 
 
 def _is_workbook(file: IO[bytes]) -> bool:

@@ -66,7 +66,7 @@ class Table:
 
     def rows(self) -> Iterator["Table"]:
         """A table for each row."""
-        columns = [np.broadcast_to(column, self.shape).reshape(-1) for column in self.columns]
+        columns = [*map(self._flat, self.columns)]
         decimal, blank = self.decimal or ("," if self._usual_mark == "," else None), set(self.blank)
         for row in range(len(self)):
             yield replace(
@@ -147,10 +147,8 @@ class Table:
             return np.concatenate([*map(as_text, self._stamps(name))])
         column = self._column(name)
         if column.dtype == TEXT and (np.strings.find(column, ",") >= 0).any():
-            try:
+            with suppress(CellError):
                 return with_decimal_points(column, self.decimal, lambda: self._usual_mark)
-            except CellError:
-                pass
         return self.labels(name)
 
     def time_readings(self, name: str) -> list[np.ndarray]:
@@ -234,10 +232,10 @@ class Table:
             yield date
 
     def _column(self, name: str) -> np.ndarray:
-        column = self.columns[self._position(name)]
-        return (
-            column if column.shape == (len(self),) else np.broadcast_to(column, self.shape).ravel()
-        )
+        return self._flat(self.columns[self._position(name)])
+
+    def _flat(self, cells: np.ndarray) -> np.ndarray:
+        return cells if cells.shape == (len(self),) else np.broadcast_to(cells, self.shape).ravel()
 
     @contextmanager
     def _locating(self, name: str) -> Iterator[None]:
