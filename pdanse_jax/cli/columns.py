@@ -121,7 +121,7 @@ def doubt_order(measurements: list[str]) -> None:
     if len({re.sub(r"\d+", "", name) for name in measurements}) > 1:
         warn(
             f"the channels are taken in the file's order: {listed(measurements)}. "
-            "If h gives them in another, state it with --measurements"
+            "If h or --noise-var has another, state it with --measurements"
         )
 
 

@@ -143,7 +143,8 @@ def fit(
         note(f"Read {recordings.summary()}{steps_from}")
     if needs_noise and not columns.noise_var and "white" not in (noise_parts or ()):
         raise click.UsageError("the sensor states no noise: give --noise-var or --learn-noise")
-    if own and not (chosen.measurements or earlier.columns.measurements):
+    is_ordered = own or len(set(stated or ())) > 1
+    if is_ordered and not (chosen.measurements or earlier.columns.measurements):
         doubt_order(columns.measurements)
 
     channels = len(columns.measurements)
