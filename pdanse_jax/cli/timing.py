@@ -88,8 +88,8 @@ def has_stamps(table: Table, columns: Columns, pace: Pace, required: bool) -> bo
         pace.fault = f"{table.source}: the stamps in column {columns.time!r} cannot be read"
         return False
     if columns.time:
-        pace.serial = _are_serial_dates(table, columns.time, columns)
-        clock = table.stamp_columns(columns.time)[-1]
+        *date, clock = table.stamp_columns(columns.time)
+        pace.serial = not date and _are_serial_dates(table, clock, columns)
         pace.dated = pace.serial or any(map(is_date, table.head(clock)))
     if pace.serial:
         warn(

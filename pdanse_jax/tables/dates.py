@@ -10,6 +10,7 @@ from .numbers import TEXT, is_missing
 
 _CHUNK = 2**15  # stamps whose digits fit in the processor's cache
 _LONGEST = 64
+_SERIAL_1970 = 25_569
 _NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTHS = {name: number for number, name in enumerate(_NAMES, 1)}
 _DATES = (
@@ -28,6 +29,8 @@ _CLOCK = (
 _STAMPS = [
     *(re.compile(rf"{date}((t|,?\s+){_CLOCK})?") for date in _DATES),
     re.compile(r"((?P<days>\d+) days?,? )?(?=\d\d?:)" + _CLOCK),
+    # A spreadsheet's number for a date that lost its format, before a clock time.
+    re.compile(r"(?P<serial>\d{5}) (?=\d\d?:)" + _CLOCK),
     # A spreadsheet shows fine time stamps as minutes and seconds.
     re.compile(r"(?P<minutes>\d\d?):(?P<seconds>[0-5]\d)[.,](?P<fraction>\d+)"),
 ]
@@ -43,9 +46,10 @@ def is_date(cell: str) -> bool:
     return _match(cell) is not None
 
 
-def is_date_and_clock(date: str, clock: str) -> bool:
-    """Whether two cells are the halves of one stamp."""
-    return bool(date) and ":" in clock and is_date(f"{date} {clock}")
+def is_date_and_clock(date: str, clock: str, name: str) -> bool:
+    """Whether two cells are the halves of one stamp. `name` is that of the first's column."""
+    match = _match(f"{date} {clock}") if date and ":" in clock else None
+    return bool(match and ("serial" not in match.groupdict() or "date" in name.lower()))
 
 
 def date_readings(pieces: Iterable[np.ndarray]) -> list[np.ndarray]:
@@ -115,9 +119,10 @@ def _seconds(form: re.Match[str], digits: np.ndarray) -> np.ndarray:
     )
     clock = 86_400.0 * number("days") + (3600 * hours + 60 * minutes + seconds + zone)
     clock = clock + number("fraction") / 10.0 ** len(parts.get("fraction", ""))
-    clock[(seconds > 69) | (minutes > 59) & ("hours" in parts)] = np.inf
+    # The form's zeros passed for any digit.
+    clock[(seconds > 69) | (minutes > 59) if "hours" in parts else seconds > 59] = np.inf
     if "year" not in parts:
-        return clock
+        return clock + 86_400.0 * (number("serial") - _SERIAL_1970) * ("serial" in parts)
     year = number("year")
     if len(parts["year"]) == 2:
         year += np.where(year < 69, 2000, 1900)

@@ -36,7 +36,7 @@ def without_unit(name: str) -> str:
 def is_time_name(name: str) -> bool:
     # A capital T is as likely to be a temperature, unless its unit is one of time.
     spellings = {name, name.rpartition(".")[2]}
-    spellings |= {without_unit(name)} - {"t"}
+    spellings |= {without_unit(name).lstrip("#%")} - {"t"}
     return any(_TIME.fullmatch(canonical(spelling)) for spelling in spellings - {"T"})
 
 

@@ -127,7 +127,7 @@ class Table:
         for other in (*self.names[max(position - 1, 0) : position + 2], *dates):
             for pair in ([other, name], [name, other]):
                 date, clock = ("".join(self.head(part)[:1]) for part in pair)
-                if is_date_and_clock(date, clock):
+                if is_date_and_clock(date, clock, pair[0]):
                     return pair
         return [name]
 

@@ -52,6 +52,11 @@ def test_columns_are_matched_by_name_in_any_dialect(run, trained, recording, tmp
     data = saved(tmp_path / "a.csv", rows, ";")
     assert run(f"filter {trained.options} {data}").stdout == trained.output
     assert run(f"filter {trained.options} {data} -y north,east").stdout == trained.output
+    backwards = saved(tmp_path / "b.csv", [row[::-1] for row in recording])
+    scores = [
+        run(f"evaluate {trained.options} {path} --json") for path in (backwards, trained.data)
+    ]
+    assert json.loads(scores[0].stdout) == json.loads(scores[1].stdout)
 
 
 def test_a_model_that_names_no_channels_doubts_their_order(run, trained, tmp_path):

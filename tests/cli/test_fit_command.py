@@ -81,6 +81,21 @@ def test_a_spreadsheets_numbers_for_dates_are_read_as_dates(run, fits, name, sta
 
 
 @pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("date,time,r 45717,23:59:00,1 45718,00:00:00,2 45718,00:02:00,1", ""),
+        ("date,time,r 45717,23:59:00,1 45718,00:00:00,2 45718,00:02:00,1", "--time date"),
+        ("r,#timestamp[s] 1,0 2,60 1,180", ""),
+    ],
+)
+def test_stamps_in_disguise_give_dt(run, fits, text, options):
+    Path("a.csv").write_text("\n".join(text.split()))
+    run(f"fit a.csv --sensor identity -o model --noise-var 1 {options}", status=130)
+    assert_allclose(fits[0]["y"], [[[1], [2], [1]]])
+    assert_allclose(fits[0]["dt"], [[90, 60, 120]])
+
+
+@pytest.mark.parametrize(
     ("header", "options", "doubted"),
     [("r,a,b", "", True), ("r,a,b", "-y r,b,a", False), ("y_2,y_0,y_1", "", False)],
 )
@@ -88,6 +103,15 @@ def test_channels_in_the_files_order_are_doubted(run, fits, header, options, dou
     Path("a.csv").write_text(f"{header}\n1,2,3\n3,1,2\n2,3,1\n")
     said = run(f"fit a.csv --sensor spherical -o m --noise-var 1 -q {options}", status=130).stderr
     assert ("in the file's order: r, a, b" in said) == doubted
+
+
+@pytest.mark.parametrize("variances", ["1,1", "1,4"])
+def test_fit_says_which_column_is_which_channel(run, fits, variances):
+    Path("a.csv").write_text("b,r\n1,2\n3,1\n2,3\n")
+    said = run(f"fit a.csv --sensor identity -o m --noise-var {variances}", status=130).stderr
+    assert_allclose(fits[0]["y"], [[[1, 2], [3, 1], [2, 3]]])
+    assert "measurements b, r" in said
+    assert ("in the file's order: b, r" in said) == (variances == "1,4")
 
 
 def test_the_sensor_shows_which_way_time_runs(run, fits):

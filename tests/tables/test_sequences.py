@@ -101,6 +101,7 @@ def test_stamps_are_read_as_the_calendar_has_them(read, monkeypatch, form):
         (["2024-02-28", "2024-02-30"], "line 3, column 'time': '2024-02-30' is not a valid date"),
         (["2023-02-28", "2023-02-29"], "line 3, column 'time': '2023-02-29' is not a valid date"),
         (["10:59:00", "10:60:00"], "line 3, column 'time': '10:60:00' is not a time"),
+        (["00:59.5", "00:60.5"], "line 3, column 'time': '00:60.5' is not a time"),
         (["10:59:00", "NA", "11:00:00"], "line 3, column 'time': the time is missing"),
     ],
 )
@@ -110,12 +111,20 @@ def test_faults_in_time_are_named(read, stamps, message):
 
 
 @pytest.mark.parametrize("name", ["date", "time"])
-@pytest.mark.parametrize("days", [("2025-03-01", "2025-03-02"), ("20250301", "20250302")])
+@pytest.mark.parametrize(
+    "days", [("2025-03-01", "2025-03-02"), ("20250301", "20250302"), (45717, 45718)]
+)
 def test_a_date_and_a_clock_time_make_one_stamp(read, name, days):
     table = read(f"date,time,y\n{days[0]},23:00:00,1\n{days[1]},01:00:00,2\n")
     (steps,) = time_steps(table, name, split_sequences(table, None, name))
     assert_allclose(steps, [np.nan, 7200])
     assert table.times(name)[1] == f"{days[1]} 01:00:00"
+    assert table.time_readings(name)[0][1] == datetime(2025, 3, 2, 1, tzinfo=UTC).timestamp()
+
+
+def test_a_count_beside_a_clock_time_is_not_its_date(read):
+    table = read("count,time\n45717,10:00:00\n45718,10:00:05\n")
+    assert_allclose(table.time_readings("time"), [[36_000, 36_005]])
 
 
 def test_an_empty_cell_beside_a_stamp_is_not_its_date():
