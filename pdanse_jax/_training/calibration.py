@@ -88,7 +88,7 @@ def _widening(error: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
     if len(error) < _FEWEST_LABELS or not error.any():
         return 1.0, 0.0
     # Errors that change slowly give few independent samples, so their size is itself uncertain.
-    # A wider margin would cover over 99% in a third of the recordings' training minutes.
+    # The margin is small because never narrowing is one too.
     margin = 1 + 0.5 / np.sqrt(_independent_samples(error / np.sqrt(variance)))
     needed, usual = margin * (error / _NORMAL_95) ** 2, np.median(variance)
     candidates = []

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from pdanse_jax.tables import TableError, blocks, read_table, split_sequences
+from pdanse_jax.tables import TableError, blocks, read_table, split_sequences, time_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.tables.TableWarning")
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -94,3 +94,43 @@ def test_a_damaged_file_is_read_or_refused_by_name(folder, suffix, data):
         assert table.numbers(table.names[-1:]).shape == (len(table), 1)
     except TableError as error:
         assert path.name in str(error)
+
+
+ODD_CELLS = {
+    "y": ["", "NA", "-inf", "+5", " 7 ", '"3"', "true", "1_000", "1.5.2", "1,234.5", "-1.#IND"],
+    "run": ['"a,b"', '"two\nlines"', "é", "L" * 40, " r0", "", "Total", "#c", "007", '"q""r"'],
+    "time": ["", "NA", "2024-02-30T13:00:00", "2024-01-31 13:59:59", "1e9", "x"],
+}
+ODD_LINES = ["", ",,", "# note", "1,2", "1,2,3,4", "---,---,---"]
+STAMPS = ["{}", "17000000000000000{:02}", "2024-01-31T13:00:{:02}", "31.01.2024 13:{:02}"]
+
+
+@quick
+@given(
+    names=st.permutations([*ODD_CELLS]),
+    stamp=st.sampled_from(STAMPS),
+    cell=st.sampled_from([(name, cell) for name, cells in ODD_CELLS.items() for cell in cells]),
+    line=st.sampled_from(ODD_LINES),
+    places=st.tuples(st.integers(0, 59), st.integers(0, 60)),
+)
+def test_pandas_reads_an_untidy_file_as_the_row_reader_does(
+    folder, names, stamp, cell, line, places
+):
+    rows = [{"run": f"r{n // 25}", "time": stamp.format(n), "y": f"{n / 8}"} for n in range(60)]
+    rows[places[0]].update([cell])
+    lines = [",".join(row[name] for name in names) for row in rows]
+    lines.insert(places[1], line)
+    (folder / "a.csv").write_text("\n".join([",".join(names), *lines]), encoding="utf-8")
+
+    def read(bulk):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(blocks, "BULK_CHARACTERS", bulk)
+            try:
+                table = read_table(folder / "a.csv")
+                groups = split_sequences(table, "run", "time")
+                steps = time_steps(table, "time", groups)
+                return [table.labels("run"), table.numbers(["y"]), table.lines, *groups, *steps]
+            except TableError as error:
+                return str(error)
+
+    np.testing.assert_equal(read(100), read(10**9))
