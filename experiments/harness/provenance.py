@@ -19,6 +19,7 @@ _NOT_NUMERICAL = (
     "plots.py",
     "*__init__.py",
     "_runtime.py",
+    "_inference/bundle.py",
     "_inference/online.py",
     "_inference/single_kernel.py",
     "_training/checkpoints.py",

@@ -37,13 +37,13 @@ def step(
     if not plain or any(part is not None for part in row[1:]):
         row = arguments.single_row(row)
     state, estimate = single_kernel.call(
-        pure_step, (num_particles, velocity), key, model, carry[:2], row
+        pure_step, (num_particles, velocity), model, key, carry[:2], row
     )
     return Carry(state[0], state[1], carry.signature), estimate
 
 
 def pure_step(
-    options: tuple[int | None, bool], key: Array, model: Model, state: tuple[Array, Array], row: Row
+    options: tuple[int | None, bool], model: Model, key: Array, state: tuple[Array, Array], row: Row
 ) -> tuple[tuple[Array, Array], Estimate]:
     """`step` on a carry's memory and time. `options` are `num_particles` and `velocity`."""
     (num_particles, velocity), (flat, time) = options, state

@@ -11,11 +11,12 @@ from typing import TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
-from jax.tree_util import PyTreeDef
+from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
 
 from .._arrays import sharding
-from .._core.compiling import jit_small_matrices
+from .._core.compiling import _UNTRACED, jit_small_matrices
+from .._core.model import Model
+from .bundle import Bundle, bundled
 
 # XLA does not document the attribute, so it is used only with versions that it was tested on.
 _TESTED = jax.__version_info__ < (0, 13)
@@ -38,35 +39,40 @@ _refused: set[Hashable] = set()
 Result = TypeVar("Result")
 
 
-def call(function: Callable[..., Result], static: Hashable, *arguments: object) -> Result:
-    """`function(static, *arguments)` under `jit`, as one kernel where that is possible.
+def call(
+    function: Callable[..., Result], static: Hashable, model: Model, *arguments: object
+) -> Result:
+    """`function(static, model, *arguments)` under `jit`, as one kernel where that is possible.
 
     Under a transformation the work may no longer be tiny, so it is compiled as usual.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    traced = any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)))
-    refused = bool(_refused) and structure in _refused
-    if _TESTED and not (traced or refused) and sharding.is_cpu(None):
+    if get_opaque_trace_state() != _UNTRACED or not sharding.is_cpu(None):
+        return _jitted(function, static, False, model, arguments)
+    bundle = bundled(model)
+    if _TESTED and not (_refused and jax.tree.structure((bundle, arguments)) in _refused):
         try:
-            return _jitted(function, static, structure, True, leaves)
+            return _jitted(function, static, True, bundle, arguments)
         except jax.errors.JaxRuntimeError:  # XLA's own rewriting brought in what it then lacks
-            _refused.add(structure)
-    return _jitted(function, static, structure, False, leaves)
+            _refused.add(jax.tree.structure((bundle, arguments)))
+    return _jitted(function, static, False, bundle, arguments)
 
 
-@partial(jit_small_matrices, static_argnames=("function", "static", "structure", "single"))
+@partial(jit_small_matrices, static_argnames=("function", "static", "single"))
 def _jitted(
     function: Callable[..., Result],
     static: Hashable,
-    structure: PyTreeDef,
     single: bool,
-    leaves: list[object],
+    model: Model | Bundle,
+    arguments: tuple[object, ...],
 ) -> Result:
-    jitted, arguments = jax.jit(partial(function, static)), jax.tree.unflatten(structure, leaves)
-    if not (single and _fits(jitted.trace(*arguments).jaxpr.jaxpr)):
-        return jitted(*arguments)
+    @jax.jit
+    def work(model: Model | Bundle, arguments: tuple[object, ...]) -> Result:
+        return function(static, model.opened() if isinstance(model, Bundle) else model, *arguments)
+
+    if not (single and _fits(work.trace(model, arguments).jaxpr.jaxpr)):
+        return work(model, arguments)
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jitted(*arguments)
+        return work(model, arguments)
 
 
 def _fits(jaxpr: Jaxpr, largest: float = _LARGEST_ARRAY) -> bool:

@@ -67,7 +67,7 @@ def export(
         fresh = (time == 0) & (memory == 0).all()
         state = jnp.where(fresh, start.memory, memory), time
         row = Row(y, *(others.get(name) for name in Row._fields[1:]))
-        state, estimate = pure_step((num_particles, velocity), key, model, state, row)
+        state, estimate = pure_step((num_particles, velocity), model, key, state, row)
         fields = estimate._asdict()
         prior = fields.pop("prior")
         return state, fields | {"prior_mean": prior.mean, "prior_cov": prior.cov}
