@@ -9,14 +9,11 @@ import pdanse_jax as pdanse
 
 from ..harness.workers import Sample, Turn
 from .compile_clock import clocked
+from .program_size import program_bytes
 
 
 def filtering(sites: int, length: int) -> Turn:
-    """The work does not depend on the weights, so the model is barely trained.
-
-    `program_bytes` counts the arguments, results and working arrays of the compiled filter. The
-    process's own peak is mostly JAX, which would hide any growth.
-    """
+    """The work does not depend on the weights, so the model is barely trained."""
     pdanse.configure()
     key, sensor = jax.random.key(0), pdanse.sensors.rectified(sites, noise_var=1.0)
     system, grid = pdanse.systems.lorenz96(sites), pdanse.Grid((sites,), periodic=True)
@@ -28,9 +25,6 @@ def filtering(sites: int, length: int) -> Turn:
 
     def turn() -> Sample:
         sample = clocked(lambda: compiled()(key, model, y))[0]
-        use = compiled().memory_analysis()
-        assert use is not None
-        size = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-        return sample | {"program_bytes": size}
+        return sample | {"program_bytes": program_bytes(compiled())}
 
     return turn

@@ -14,6 +14,7 @@ from ..harness.workers import Sample, Turn
 from ..plan import Plan, Recording, Trained
 from .compile_clock import clocked, compile_seconds
 from .fixtures import load_model, named_method
+from .program_size import program_bytes
 from .simulated_data import Data, read
 from .timing import latencies
 
@@ -125,6 +126,16 @@ def smoother_run(plan: Plan, name: str) -> Turn:
     model = pdanse.load(plan.scratch / "smoother.model", sensor=pdanse.sensors.cubic())
     run = partial(getattr(pdanse, name), jax.random.key(1), model, data.y, noise_var=data.noise_var)
     return lambda: clocked(run)[0]
+
+
+def smoother_memory(path: Path, length: int) -> Turn:
+    model = pdanse.load(path, sensor=pdanse.sensors.cubic(noise_var=1.0))
+
+    def needed(steps: int) -> int:
+        y = jax.ShapeDtypeStruct((steps, 3), np.float32)
+        return program_bytes(jax.jit(pdanse.smooth).lower(jax.random.key(1), model, y).compile())
+
+    return lambda: {"short_bytes": needed(length // 10), "long_bytes": needed(length)}
 
 
 def bootstrap(path: Path, num_particles: int) -> Turn:

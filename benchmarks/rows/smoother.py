@@ -7,7 +7,7 @@ from .preparation import prepare
 
 
 def measure(plan: Plan) -> Outcome:
-    prepare(plan, plan.train, plan.test)
+    prepare(plan, plan.train, plan.test, plan.motion)
     plain, both = (run_once(Job("ours.smoother_fit", (plan, wanted))) for wanted in (False, True))
     cost = both["seconds"] / plain["seconds"]
     times = duration(both["seconds"]), duration(plain["seconds"])
@@ -23,4 +23,15 @@ def measure(plan: Plan) -> Outcome:
             running._replace(compiling=compiling(found["smooth"].first)), slower, Target(3, "×")
         ),
     ]
-    return Outcome(lines, {"fit": plain, "fit with a smoother": both, **found})
+    length, sizes = plan.long_recording.length, {}
+    models = {
+        "a network alone": plan.scratch / "smoother.model",
+        "a motion model": plan.motion.path(plan.scratch),
+    }
+    for name, path in models.items():
+        sizes[name] = run_once(Job("ours.smoother_memory", (path, length)))
+        long, short = sizes[name]["long_bytes"], sizes[name]["short_bytes"]
+        work = f"Memory, `smooth` of {length:,} steps against a tenth, {name}"
+        line = Line(work, f"{long / 1e6:,.0f} MB", f"{short / 1e6:,.0f} MB", f"{long / short:.2f}×")
+        lines.append(judged(line, long / short, Target(12, "×")))
+    return Outcome(lines, {"fit": plain, "fit with a smoother": both, **found, **sizes})
