@@ -54,6 +54,11 @@ class Plan(NamedTuple):
     grid: tuple[int, int]  # the smaller grid's sites, and the steps
     scratch: Path = Path()
 
+    @property
+    def smoother_path(self) -> Path:
+        """Where the timed `fit` leaves its model for the jobs that follow."""
+        return self.scratch / "smoother.model"
+
 
 _TRAIN = Recording(1000, 200, seed=0)
 FULL = Plan(

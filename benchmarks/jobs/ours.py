@@ -114,7 +114,7 @@ def smoother_fit(plan: Plan, smoother: bool) -> Turn:
 
     def turn() -> Sample:
         sample, result = clocked(lambda: _fit(data, method=method, smoother=smoother))
-        pdanse.save(plan.scratch / "smoother.model", result.model)
+        pdanse.save(plan.smoother_path, result.model)
         return sample
 
     return turn
@@ -123,7 +123,7 @@ def smoother_fit(plan: Plan, smoother: bool) -> Turn:
 def smoother_run(plan: Plan, name: str) -> Turn:
     pdanse.configure()
     data = read(plan.test.path(plan.scratch))
-    model = pdanse.load(plan.scratch / "smoother.model", sensor=pdanse.sensors.cubic())
+    model = pdanse.load(plan.smoother_path, sensor=pdanse.sensors.cubic())
     run = partial(getattr(pdanse, name), jax.random.key(1), model, data.y, noise_var=data.noise_var)
     return lambda: clocked(run)[0]
 

@@ -23,9 +23,15 @@ def measure(plan: Plan) -> Outcome:
             running._replace(compiling=compiling(found["smooth"].first)), slower, Target(3, "×")
         ),
     ]
-    length, sizes = plan.long_recording.length, {}
+    memory = _memory(plan)
+    measurements = {"fit": plain, "fit with a smoother": both, **found, **memory.measurements}
+    return Outcome([*lines, *memory.lines], measurements)
+
+
+def _memory(plan: Plan) -> Outcome:
+    length, lines, sizes = plan.long_recording.length, [], {}
     models = {
-        "a network alone": plan.scratch / "smoother.model",
+        "a network alone": plan.smoother_path,
         "a motion model": plan.motion.path(plan.scratch),
     }
     for name, path in models.items():
@@ -34,4 +40,4 @@ def measure(plan: Plan) -> Outcome:
         work = f"Memory, `smooth` of {length:,} steps against a tenth, {name}"
         line = Line(work, f"{long / 1e6:,.0f} MB", f"{short / 1e6:,.0f} MB", f"{long / short:.2f}×")
         lines.append(judged(line, long / short, Target(12, "×")))
-    return Outcome(lines, {"fit": plain, "fit with a smoother": both, **found, **sizes})
+    return Outcome(lines, sizes)
