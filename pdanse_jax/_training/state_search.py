@@ -115,10 +115,12 @@ def _gathered(
 
     A measurement that leaves the state open has solutions at any distance.
     """
-    distances = np.abs(states[:, good, None] - states[:, None, good])
-    home = states[:, good][:, np.median(distances, axis=2).sum(0).argmin(), None]
-    away = np.abs(states - home)
-    stray = (away > _STRAY * np.median(away[:, good], axis=1, keepdims=True)).any(0)
+    # In heavy noise one starting point can fit half the measurements, and must not set the scale.
+    distinct = np.unique(states[:, good], axis=1)
+    distances = np.abs(distinct[:, :, None] - distinct[:, None])
+    home = distinct[:, np.median(distances, axis=2).sum(0).argmin(), None]
+    usual = np.median(np.abs(distinct - home), axis=1, keepdims=True)
+    stray = (np.abs(states - home) > _STRAY * usual).any(0)
     again, misfit_again, _ = _descend(likelihood, np.where(stray, home, states))
     return np.where(stray & (misfit_again <= misfit + _TIE), again, states)
 
