@@ -10,7 +10,6 @@ from jax import Array
 
 from .._core import linalg
 from .._core.gaussian import Gaussian
-from .._core.measurement import wrap
 from .._core.method import Method
 from .._core.model import Model
 from .._core.reals import AnyArray
@@ -22,13 +21,13 @@ from .._recurrent import recursion
 from .._recurrent.networks import GAIN
 from .._update import log_scores
 from .._update.likelihood import channel_variances, observe
-from .._update.particles import prior_factor, to_states, variances
+from .._update.particles import prior_factor, to_states
+from . import anchoring
+from .anchoring import Openness
 from .derivatives import differentiable
 from .open_loop import unroll
 
 _LOST = 20.0  # nats below the likelihood's peak, besides one for each channel
-_USUAL_RANGE = 3.0  # standard deviations about the state's centre
-_STRAY, _DIVERGENCE, _DOUBT, _UNEXPLAINED = 100.0, 3.0, 10.0, 10.0  # the anchoring penalties
 
 
 class Batch(NamedTuple):
@@ -84,8 +83,8 @@ def motion_objective(
     mean, variance = memories.belief.mean, (memories.belief.factor**2).sum(2)
     size, scale = model.sensor.state_dim, model.scaling.state_scale[None, :, None]
     state = Gaussian(mean[:, :size], (variance[:, :size] + 1e-12) * scale**2)
-    anchoring = jax.vmap(partial(_anchoring, model))(state, jnp.zeros_like(state.mean))
-    losses = motion_loss.penalty(model) - scores + model.method.anchoring * anchoring
+    drifting = jax.vmap(partial(anchoring.penalty, model))(state, anchoring.nothing_open(state))
+    losses = motion_loss.penalty(model) - scores + model.method.anchoring * drifting
     value = jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0))
     return value, memory, (scores, mean, variance)
 
@@ -96,18 +95,18 @@ def _recurrent_loss(
     model = with_learned_noise(model)
     if is_open_loop(model.method):
         memory, prior, unexplained = unroll(model, memory, batch.rows, batch.hidden)
-        evidence = None
+        openness, evidence = anchoring.nothing_open(prior)._replace(unexplained=unexplained), None
         if model.method.bound == "weighted":
             measure = jax.vmap(partial(_measured, model), (0, 0, 0, None))
             evidence = measure(prior, batch.rows, draws, memory.surprised)[1]
     else:
-        memory, (prior, unexplained, evidence) = jax.lax.scan(
+        memory, (prior, openness, evidence) = jax.lax.scan(
             lambda memory, step: _filter_step(model, memory, *step),
             memory,
             (batch.rows, batch.hidden, draws),
         )
     value = weighted_loss(model, batch, prior, evidence, draws)
-    return _anchored(model, batch, prior, unexplained, value), memory
+    return _anchored(model, batch, prior, openness, value), memory
 
 
 def prior_loss(model: Model, batch: Batch, prior: Gaussian, draws: Array) -> Array:
@@ -116,16 +115,16 @@ def prior_loss(model: Model, batch: Batch, prior: Gaussian, draws: Array) -> Arr
     measure = jax.vmap(partial(_measured, model), (0, 0, 0, None))
     evidence = measure(prior, batch.rows, draws, calm)[1]
     value = weighted_loss(model, batch, prior, evidence, draws)
-    return _anchored(model, batch, prior, jnp.zeros_like(prior.mean), value)
+    return _anchored(model, batch, prior, anchoring.nothing_open(prior), value)
 
 
 def _anchored(
-    model: Model, batch: Batch, prior: Gaussian, unexplained: Array, value: Array
+    model: Model, batch: Batch, prior: Gaussian, openness: Openness, value: Array
 ) -> Array:
     """`value`, with the penalties in its gradient alone."""
     if model.method.anchoring == 0:
         return value
-    penalty = jnp.sum(batch.weight * jax.vmap(partial(_anchoring, model))(prior, unexplained))
+    penalty = jnp.sum(batch.weight * jax.vmap(partial(anchoring.penalty, model))(prior, openness))
     return value + model.method.anchoring * (penalty - jax.lax.stop_gradient(penalty))
 
 
@@ -147,25 +146,6 @@ def weighted_loss(
             jnp.where(jnp.isfinite(batch.states).all(1), 0, score) + method.label_weight * density
         )
     return -jnp.sum(jnp.where(batch.weight > 0, batch.weight * score, 0))
-
-
-def _anchoring(model: Model, prior: Gaussian, unexplained: Array) -> Array:
-    """Penalties that settle what the measurements leave open.
-
-    Left alone, a component that the sensor barely sees drifts off, or serves the network as
-    memory, and is then reported with false confidence.
-    """
-    scaling = model.scaling
-    centre, scale = scaling.state_centre[:, None], scaling.state_scale[:, None]
-    away = wrap(prior.mean - centre, model.sensor.state_angles, axis=0) / scale
-    ratio = variances(prior) / scale**2
-    stray = jnp.maximum(jnp.abs(away) - _USUAL_RANGE, 0) ** 2 / 2
-    divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)) / 2
-    # When a sensor that usually sees a component goes blind, nothing else holds its mean.
-    doubt = scaling.state_clarity[:, None] * jax.lax.stop_gradient(jnp.minimum(ratio, 1)) * away**2
-    return jnp.sum(
-        _STRAY * stray + _DIVERGENCE * divergence + _DOUBT * doubt + _UNEXPLAINED * unexplained, 0
-    )
 
 
 def _softened(model: Model, row: Row, evidence: Array) -> Array:
@@ -206,12 +186,12 @@ def _measured(
 
 def _filter_step(
     model: Model, memory: recursion.Memory, row: Row, hidden: AnyArray | None, draws: Array
-) -> tuple[recursion.Memory, tuple[Gaussian, Array, Array]]:
+) -> tuple[recursion.Memory, tuple[Gaussian, Openness, Array]]:
     memory, prior, unexplained = recursion.predict(model, memory, row.inputs)
     # Recovery is slow, and one lost window makes the whole batch pay. So in training it waits
     # for two surprises in a row.
     posterior, evidence, surprised = _measured(model, prior, row, draws, memory.surprised)
-    y = row.y
+    y, openness = row.y, Openness(unexplained, anchoring.darkness(prior, posterior, row.y))
     if hidden is not None:
         y = jnp.where(hidden[None], jnp.nan, y)
         posterior = jax.tree.map(
@@ -220,7 +200,7 @@ def _filter_step(
             posterior,
         )
     memory = recursion.absorb(model, memory._replace(surprised=surprised), y, (prior, posterior))
-    return memory, (prior, unexplained, evidence)
+    return memory, (prior, openness, evidence)
 
 
 def _noise_derivative(model: Model, row: Row, posterior: Gaussian) -> Array:
