@@ -28,12 +28,14 @@ _NOT_NUMERICAL = (
 _ONLY_STAGED = (
     "_motion/*",
     "_diagnostics/*",
+    "_training/anchoring.py",
     "_training/classical.py",
     "_training/blindness.py",
     "_training/residuals.py",
     "_training/stages.py",
     "_training/survey.py",
     "_training/dead_reckoning.py",
+    "_training/timing.py",
     "_training/tracks.py",
 )
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")

@@ -33,7 +33,7 @@ class Units(NamedTuple):
     resolution: AnyArray  # (m,): a usual posterior variance
     reach: AnyArray  # (2m + k + 1,): how far z, the inputs and the time step went
     num_steps: AnyArray  # (): how many were measured
-    delay: AnyArray  # (): of the measurements, from labels; in the units of `time_step`
+    delay: AnyArray  # (): of the measurements; in the units of `time_step`
     error_factor: AnyArray  # (m,): on the reported deviations, from labels
     error_floor: AnyArray  # (m,): added to the reported variances, from labels
     network_gain: AnyArray  # ()
@@ -63,7 +63,9 @@ class Design(NamedTuple):
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
-    learned: tuple[str, ...] = ()  # "slow", "delay", and the names of the noise's parameters
+    learned: tuple[
+        str, ...
+    ] = ()  # "slow", "delay", "lead", and the names of the noise's parameters
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     # Without one:

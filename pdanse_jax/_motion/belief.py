@@ -29,6 +29,7 @@ class Memory(NamedTuple):
     belief: Belief
     slow: SlowErrors | None
     hidden: tuple[Array, ...]  # the network's; empty without one
+    inputs: Array | None  # (k, B): as last used, where they run ahead of the measurements
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused

@@ -62,8 +62,8 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
     """The state after `horizon` steps without a measurement. `later` holds their inputs and dt."""
     nothing = jnp.full((len(model.scaling.y_scale), len(memory.doubt)), jnp.nan, memory.doubt.dtype)
 
-    def step(memory: Memory, row: Row) -> tuple[Memory, None]:
-        row = recursion.usable(model, row._replace(y=nothing))
+    def step(memory: Memory, row: Row) -> tuple[Memory, Row]:
+        memory, row = recursion.aligned(model, memory, row._replace(y=nothing))
         hidden, prediction = recursion.predict(model, memory, row, model.method.recovery)
         factor = linalg.factorise(linalg.gram(dynamics.sources(prediction)))[0]
         return memory._replace(
@@ -71,15 +71,14 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
             hidden=hidden,
             correction=jnp.zeros_like(memory.correction),
             unmeasured=jnp.ones_like(memory.unmeasured),
-        ), None
+        ), row._replace(y=None)
 
     if memory.slow is not None:
         mean, factor = memory.belief
         wider = linalg.factorise(memory.slow.cov + linalg.identity(factor))[0]
         memory = memory._replace(belief=Belief(mean, linalg.matmul(factor, wider)))
-    memory = jax.lax.scan(step, memory, later, length=horizon)[0]
-    last = recursion.usable(model, jax.tree.map(lambda a: a[-1], later)._replace(y=nothing))
-    mean, loading = _reported(model, memory, last, False)
+    memory, rows = jax.lax.scan(step, memory, later, length=horizon)
+    mean, loading = _reported(model, memory, jax.tree.map(lambda a: a[-1], rows), False)
     return _calibrated(model, mean, linalg.gram(loading), None)
 
 

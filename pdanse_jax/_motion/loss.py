@@ -23,9 +23,8 @@ def trainable(model: Model) -> Model:
     so that the filter can fall back on it.
     """
     params: Params = model.params | {"noise": noise.only_learned(model, model.params["noise"])}
-    if model.design.network:
-        held: Params = {name: params[name] for name in ("motion", "steering") if name in params}
-        params |= jax.lax.stop_gradient(held)
+    held = {"lead", *("motion", "steering") * model.design.network}
+    params |= jax.lax.stop_gradient({name: params[name] for name in held & set(params)})
     return model.with_params(params)
 
 

@@ -39,6 +39,8 @@ def initial_params(key: Array, model: Model) -> Params:
     }
     if len(model.scaling.input_scale):
         params["steering"] = steering.initial_params(model)
+    if "lead" in model.design.learned:
+        params["lead"] = jnp.zeros((), float)
     if model.design.network:
         memory = blank_memory(model.with_params(params), 1)
         params["network"] = correction.initial_params(key, model, memory)
@@ -57,8 +59,10 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     if model.design.network:
         hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
     belief, slow = Belief(mean, linalg.from_diagonal(width)), slow_errors.blank(model, batch_size)
-    lag = Lag(zeros, zeros, information)
-    return Memory(belief, slow, hidden, zeros, lag, zeros[0], zeros[0], zeros[0] + 1, zeros[0])
+    lag, zero, inputs = Lag(zeros, zeros, information), zeros[0], None
+    if "lead" in model.params:
+        inputs = jnp.zeros((len(scaling.input_scale), batch_size), mean.dtype)
+    return Memory(belief, slow, hidden, inputs, zeros, lag, zero, zero, zero + 1, zero)
 
 
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
@@ -90,7 +94,7 @@ def take_step(
 ) -> tuple[Memory, Step]:
     """In `training` the process noise does not adapt, so that the model must get it right."""
     size, given = model.sensor.state_dim, row.y
-    row = usable(model, row)
+    memory, row = aligned(model, memory, row)
     watchful = model.method.recovery and not training
     hidden, prediction = predict(model, memory, row, watchful)
     reading = _reading(model, row)
@@ -128,6 +132,7 @@ def take_step(
         outcome.belief,
         memory.slow and slow_errors.follow(model, memory.slow, outcome, row.dt),
         hidden,
+        memory.inputs,
         outcome.shift * jax.lax.rsqrt(before + 1e-30),
         adaptation.watch(memory.lag, normalised, gained / before / after, informed)
         if watchful
@@ -166,6 +171,16 @@ def _unless_broken(
     return prediction, outcome, hidden, sound
 
 
+def aligned(model: Model, memory: Memory, row: Row) -> tuple[Memory, Row]:
+    """The `usable` row, with inputs that are in step with the measurements."""
+    row = usable(model, row)
+    if memory.inputs is None:
+        return memory, row
+    last = linalg.choose(memory.started > 0, memory.inputs, row.inputs)
+    inputs = steering.held_back(model, last, row.inputs, row.dt)
+    return memory._replace(inputs=inputs), row._replace(inputs=inputs)
+
+
 def usable(model: Model, row: Row) -> Row:
     """The row with `dt` in usual steps, and NaN for each measurement that cannot be used."""
     scaling, dtype = model.scaling, row.y.dtype
@@ -192,7 +207,7 @@ def usable(model: Model, row: Row) -> Row:
 def predict(
     model: Model, memory: Memory, row: Row, adapt: bool
 ) -> tuple[tuple[Array, ...], Prediction]:
-    """The network's new state and the prior, for a `usable` row."""
+    """The network's new state and the prior, for an `aligned` row."""
     stated = jnp.where(memory.started > 0, row.dt, 1)
     corrected = correction.correct(model, memory, row.inputs, stated, stated / 2)
     extra = adaptation.livelier(memory.lag, model.units.resolution) if adapt else None

@@ -22,6 +22,16 @@ def initial_params(model: Model) -> Array:
     return jnp.zeros((2 * size, 1 + size + 2 * angles, 1 + len(model.scaling.input_scale)), float)
 
 
+def held_back(model: Model, last: Array, inputs: Array, dt: Array) -> Array:
+    """The inputs as the measured state follows them, given their `last` such value.
+
+    A first-order lag delays them by its time constant, whatever the steps' lengths, and needs no
+    buffer.
+    """
+    lead = model.params["lead"]
+    return inputs + (lead / (lead + dt + 1e-30))[None] * (last - inputs)
+
+
 def rates(model: Model, belief: Belief, inputs: Array, ahead: Array) -> tuple[Array, Array]:
     """What z's rate gains at the time `ahead` (d, B), and its change along each column of the
     belief's factor (d, d, B). Both are in standard units.

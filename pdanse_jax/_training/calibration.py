@@ -1,14 +1,12 @@
 """What only true states can show: how late the sensor is, and the error that remains."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 from jax import Array
 
 from .._core.measurement import wrap
 from .._core.model import Model
-from . import tracks
+from . import timing, tracks
 from .windows import Recordings
 
 _FEWEST_LABELS, _MOST_LABELS = 20, 20_000
@@ -24,7 +22,7 @@ def calibrated(key: Array, model: Model, data: Recordings) -> Model:
     """
     assert data.states is not None
     if "delay" in model.design.learned:
-        model = _with_delay(model, _delay(model, data))
+        model = timing.with_delay(model, _delay(model, data))
     estimate = tracks.filter_steps(key, model, data, np.isfinite(data.states).any(1))
     errors = np.asarray(wrap(data.states - estimate.mean, model.sensor.state_angles), float)
     variances = np.einsum("tii->ti", estimate.cov).astype(float)
@@ -36,25 +34,22 @@ def calibrated(key: Array, model: Model, data: Recordings) -> Model:
     return model.with_units(error_factor=np.sqrt(factor), error_floor=floor)
 
 
-def _with_delay(model: Model, delay: float) -> Model:
-    learned = tuple(part for part in model.design.learned if part != "delay" or delay)
-    return replace(model, design=model.design._replace(learned=learned)).with_units(delay=delay)
-
-
 def _delay(model: Model, data: Recordings) -> float:
-    """By regression of the residuals at the truth on h's rate of change. Zero if that is unsure.
+    """By regression of the residuals at the truth on h's rate of change.
 
-    The filter's own errors would not do, since its lag changes with the motion.
+    The model's own guess stays unless that clearly differs from it. The filter's errors would not
+    do, since its lag changes with the motion.
     """
     assert data.states is not None
     sensor, states, step = model.sensor, data.states, float(model.units.time_step)
+    guess = float(model.units.delay)
     sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
     dt = np.ones(len(states)) if data.rows.dt is None else data.rows.dt / step
     known, span = np.isfinite(states).all(1), dt[1:-1] + dt[2:]
     inner = known[:-2] & known[1:-1] & known[2:] & (sequence[:-2] == sequence[2:]) & (span > 0)
     index = 1 + np.flatnonzero(inner)[:_MOST_LABELS]
     if len(index) < _FEWEST_LABELS:
-        return 0.0
+        return guess
     rows = jax.tree.map(lambda part: part[index], data.rows)
     measure = jax.jit(jax.vmap(sensor.measure))
     earlier, now, later = (measure(states[index + lag], rows.context) for lag in (-1, 0, 1))
@@ -66,7 +61,7 @@ def _delay(model: Model, data: Recordings) -> float:
     seen = np.isfinite(residual + change)
     residual, change = (_centred(part, seen) for part in (residual, change))
     if not (change * residual).any():
-        return 0.0
+        return guess
     steps, weight = 0.0, np.ones_like(change)
     for _ in range(5):  # reweighted, against outliers
         steps = np.sum(weight * change * residual) / np.sum(weight * change**2)
@@ -74,8 +69,8 @@ def _delay(model: Model, data: Recordings) -> float:
         weight = 1 / (1 + (left / (4 * np.median(np.abs(left[seen])) + 1e-12)) ** 2)
     pulls = np.sum(weight * change * left, 1)
     error = pulls.any() and np.sqrt(pulls @ pulls * len(pulls) / _independent_samples(pulls))
-    is_sure = abs(steps) * np.sum(weight * change**2) > _SURE * error
-    return float(steps * step) if is_sure else 0.0
+    is_sure = abs(steps - guess / step) * np.sum(weight * change**2) > _SURE * error
+    return float(steps * step) if is_sure else guess
 
 
 def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

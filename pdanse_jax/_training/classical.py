@@ -1,6 +1,7 @@
 """The first stage: fit the motion and noise model alone, by predictive likelihood."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +12,9 @@ from jax import Array
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model, Params
 from .._motion import recursion
-from . import dead_reckoning, residuals
+from . import dead_reckoning, residuals, timing
 from .objective import Batch, motion_objective, start_memory
-from .survey import without_particles
+from .survey import persistence, without_particles
 from .validation import supported_gain
 from .windows import Recordings, Windows
 
@@ -75,7 +76,10 @@ def fit(
 
     Inputs may steer the state only if that predicts the `held_out` steps better.
     """
-    found = _descend(key, model, batch, ("steering",))
+    # A velocity that died within a step could not be revived, by the network or in use. And the
+    # likelihood would take the wandering of slow errors for a short-lived one, which makes it lag.
+    lifetime = persistence(model, data) if "slow" in model.design.learned else 1.0
+    found = _descend(key, model, batch, ("steering",), lifetime=lifetime)
     if "steering" in model.params:
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
@@ -85,16 +89,27 @@ def fit(
         steered = _descend(key, model.with_params(guess), batch, held, held_out)
         if supported_gain(found.scores, steered.scores, held_out) > 0:
             found = steered
-    model = _with_found_units(found, batch)
+            if lead := timing.lead(partial(_scores, key, found.model), batch):
+                guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
+                found = _descend(key, model.with_params(guess), batch, held, held_out)
+    fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
-        model = residuals.with_slow_errors(model, batch.rows, found.mean)
-    return model, found.loss
+        fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)
+    if {"delay", "lead"} <= set(model.design.learned):
+        fitted = fitted.with_units(delay=timing.likely_delay(fitted, model.units.resolution))
+    return fitted, found.loss
 
 
 def _descend(
-    key: Array, model: Model, batch: Batch, held: Collection[str], judge: np.ndarray | None = None
+    key: Array,
+    model: Model,
+    batch: Batch,
+    held: Collection[str],
+    judge: np.ndarray | None = None,
+    lifetime: np.ndarray | float = 1.0,
 ) -> Fitted:
-    """The best parameters, by the loss or on the steps `judge`. Those named in `held` stay.
+    """The best parameters, by the loss or on the steps `judge`. Those named in `held` stay, and a
+    velocity lasts for at least `lifetime` steps.
 
     Resilient backpropagation follows the gradient's signs with a step size for each parameter,
     so a variance can fall by many powers of ten in a few iterations.
@@ -106,9 +121,9 @@ def _descend(
         return np.repeat(found, [leaf.size for _, leaf in leaves])
 
     pace = np.where(named("motion", "white", "outliers"), 0.4, 0.1) * ~named(*held)
-    # A velocity that died within a step could not be revived, by the network or in use.
-    highest = np.where(named("damping"), 0, np.inf)
-    values, previous = _flat(model), np.zeros_like(pace)
+    highest = np.full_like(_flat(model), np.inf)
+    highest[named("damping")] = -np.log(lifetime)
+    values, previous = np.minimum(_flat(model), highest), np.zeros_like(pace)
     best, least_judged = None, np.inf
     losses: list[float] = []
     # Many channels make the loss large, and its changes with it.
@@ -147,6 +162,10 @@ def _with_flat(model: Model, values: np.ndarray) -> Model:
     parts = np.split(values, np.cumsum([leaf.size for leaf in leaves])[:-1])
     shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
     return model.with_params(jax.tree.unflatten(structure, shaped))
+
+
+def _scores(key: Array, model: Model, batch: Batch) -> np.ndarray:
+    return _evaluated(key, model, batch)[0].scores
 
 
 def _evaluated(key: Array, model: Model, batch: Batch) -> tuple[Fitted, np.ndarray]:

@@ -76,4 +76,6 @@ def with_motion_of(start: Model, model: Model) -> Model:
     reach[-1] *= pace
     width = params["start"]["width"] + np.pad(np.log(faster), (size, 0))
     params["start"] = params["start"] | {"width": width}
+    if "lead" in params:
+        params["lead"] = params["lead"] * pace
     return model.with_params(params).with_units(**units, reach=np.maximum(reach, start.units.reach))

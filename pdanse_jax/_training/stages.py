@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.model import Model
 from .._motion import recursion
-from . import calibration, classical, inheritance, survey
+from . import calibration, classical, inheritance, survey, timing
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -35,11 +35,14 @@ def fit(
     batch, unseen = classical.sample(rng, model, split, partial(gather, data))
     plain, train_loss = classical.fit(key, model, data, batch, unseen)
     plain, held_out = survey.with_reach(plain, data), gather(data, split[1])
+    if data.states is None:
+        plain = timing.with_delay(plain, plain.units.delay)
 
     enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
     # A network would learn to foresee the slow errors, and its likelihood would call that a gain.
-    # Inputs give it something better to learn.
-    misled = np.mean(plain.units.slow_share) > _MOSTLY_SLOW and data.rows.inputs is None
+    # Inputs that the steering could not use give it something better to learn.
+    unused_inputs = "steering" in plain.params and not plain.params["steering"].any()
+    misled = np.mean(plain.units.slow_share) > _MOSTLY_SLOW and not unused_inputs
     if plain.method.network and ((enough and not misled) or plain.method.steps is not None):
         untrained = model = _with_network(key, plain)
         if start is not None and start.design.network:

@@ -1,5 +1,6 @@
 """Before the first stage: a rough track, and the units and kinds of noise that it shows."""
 
+import warnings
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -32,15 +33,18 @@ def prepare(
     """
     if "slow" in (parts or ()) and data.rows.y.shape[1] <= model.sensor.state_dim:
         raise ValueError("to tell slow errors from the state, it takes more channels than states")
-    if "delay" in (parts or ()) and data.states is None:
-        raise ValueError("a delay shows only against true states: give some with states=")
+    has_clock = data.states is not None or data.rows.inputs is not None
+    if "delay" in (parts or ()) and not has_clock:
+        raise ValueError(
+            "a delay shows only against true states or inputs: give states= or inputs="
+        )
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
     estimate = _rough_track(key, without_particles(model), data)
     evidence = residuals.evidence(model, data, estimate)
     if parts is None:
-        parts = ("white", *evidence.shown, *["delay"] * (data.states is not None))
+        parts = ("white", *evidence.shown, *["delay"] * has_clock)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     # While h has parameters to learn, the residuals hold their error too.
     by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
@@ -48,6 +52,8 @@ def prepare(
         learned += ("white_each",)  # a full covariance mixes the channels, so they share a factor
     if "white" in parts and model.sensor.dof is None:
         learned += ("outliers",)
+    if data.rows.inputs is not None:
+        learned += ("lead",)
     if model.sensor.parameters:
         learned += ("parameters",)
         model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
@@ -148,6 +154,30 @@ def with_reach(model: Model, data: Recordings) -> Model:
     reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (3, 6, 4), strict=False)]
     longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
     return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
+
+
+def persistence(model: Model, data: Recordings) -> np.ndarray:
+    """For how many usual steps (m,) the rough track keeps its velocity; 1 if it never does.
+
+    While it does, twice the time gives four times the squared distance, and after one time
+    constant three times. Over short times the track's errors hide that.
+    """
+    assert data.track is not None
+    size, angles = model.sensor.state_dim, list(model.sensor.state_angles)
+    track = data.track[:_ROUGH_VALUES, :size].astype(float)
+    track[:, angles] = np.unwrap(np.nan_to_num(track[:, angles]), axis=0)
+    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)[: len(track)]
+    lags = 2 ** np.arange(max(int(np.bincount(sequence).max()).bit_length() - 1, 2))
+    with warnings.catch_warnings(action="ignore"):  # a lag with no pair is simply not steady
+        squares = np.array(
+            [
+                np.nanmean((track[k:] - track[:-k])[sequence[k:] == sequence[:-k]] ** 2, 0)
+                for k in lags
+            ]
+        )
+    steady = squares[1:] > 3 * squares[:-1]
+    ends = steady & ~np.vstack([steady[1:], np.zeros(size, bool)])
+    return lags[ends.argmax(0)].astype(float)
 
 
 def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:

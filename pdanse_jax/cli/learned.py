@@ -29,6 +29,8 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
     if noise.outlier_share >= _NOTABLE_SHARE:
         lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")
+    if lead := float(model.params.get("lead", 0) * model.units.time_step):
+        lines.append(f"The inputs run ahead of the measurements by {lead:.3g} {unit}")
     if "delay" in model.design.learned:
         lines.append(f"Learned delay of the measurements: {float(noise.delay):.3g} {unit}")
     if model.design.network:

@@ -174,3 +174,19 @@ def test_inputs_steer_a_unicycle_along_its_heading(knowing):
     assert_allclose(found.mean[-1, 3:], [2 * np.cos(1.5), 2 * np.sin(1.5), 0.5], atol=2e-3)
     swing = np.array([-north, east, 1])  # how the end moves with the first heading
     assert_allclose(found.cov[-1, :3, :3], 0.01 * np.outer(swing, swing), atol=2e-4)
+
+
+def test_inputs_that_lead_move_the_state_that_much_later_at_any_time_step(knowing):
+    world = World(*np.array([[1e-3], [1e-6], [1], [0], [1], [1e-6]]), time_step=0.1)
+    model = knowing(world, pdanse.Sensor(lambda state: state, 1, 1.0), 1, inputs=1, recovery=False)
+    law = np.zeros(model.params["steering"].shape, np.float32)
+    law[0, 0, 1] = (0.1 / model.scaling.state_scale / model.units.steering_speed)[0]
+    model = model.with_params(model.params | {"steering": law, "lead": np.float32(2.5)})
+
+    dt = np.random.default_rng(0).choice([0, 0.05, 0.1, 0.4], 60)
+    speed = np.where(np.arange(60) < 10, 1.0, 3.0)
+    given = {"y": np.full((60, 1), np.nan), "inputs": speed[:, None], "dt": dt}
+    found = pdanse.filter(KEY, model, **given, initial=pdanse.Gaussian(np.zeros(1), 1e-8))
+    assert_allclose(found.mean[-1], speed[1:] @ dt[1:] - (3 - 1) * 0.25, rtol=1e-4)
+    ahead = pdanse.forecast(KEY, model, horizon=5, **given | {"y": given["y"][:-5]})
+    assert_allclose(ahead.mean, pdanse.filter(KEY, model, **given).mean[5:], atol=1e-4)
