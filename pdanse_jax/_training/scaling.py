@@ -133,6 +133,8 @@ def _state_scaling(
     centre, scale = centre_and_scale(labels, sensor.state_angles)
     # Labels from one short stretch say little about where the state goes.
     trusted = (np.isfinite(labels).sum(0) >= _ENOUGH_LABELS) & (scale > 0)
+    if trusted.any():
+        trusted &= _is_typical(sensor, data.rows.y, np.isfinite(labels).any(1))
     if trusted.all():
         return centre, scale, np.full(size, np.nan)
     found_centre, found_scale, explained = search_states(rng, sensor, data.rows, centre)
@@ -142,6 +144,18 @@ def _state_scaling(
     found_scale = np.where(unseen, np.where(scale > 0, scale, fallback), found_scale)
     explained = np.where(np.isfinite(labels).any(0), np.nan, np.minimum(explained, 1))
     return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), explained
+
+
+def _is_typical(sensor: Sensor, y: np.ndarray, labelled: np.ndarray) -> bool:
+    """Whether each channel moves about as much on the labelled steps as on all.
+
+    A recording often begins at rest, and that is also where true states are easiest to get.
+    """
+    there, everywhere = (
+        centre_and_scale(part[:: max(1, len(part) // _SAMPLE)], sensor.angles)[1]
+        for part in (y[labelled], y)
+    )
+    return bool((there >= everywhere / 2).all())
 
 
 def acts_by_component(

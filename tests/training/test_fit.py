@@ -60,6 +60,18 @@ def test_a_component_lost_in_the_noise_is_named():
     assert units.state_scale[1] == pytest.approx(2, rel=0.15)
 
 
+def test_labels_from_a_stretch_at_rest_do_not_set_the_states_units():
+    rng = np.random.default_rng(0)
+    states = np.r_[np.zeros(300), 5 * np.sin(np.arange(1700) / 30)][:, None]
+    states += 0.01 * rng.normal(size=states.shape)
+    sensor, y = pdanse.Sensor(lambda x: x, 1, 0.01), states + 0.1 * rng.normal(size=states.shape)
+    labels = np.where(np.arange(2000)[:, None] < 300, states, np.nan)
+    data = collection.collect(sensor, Row(y, None, None, None), labels, needs_noise=True)
+    data = collection.with_variances(sensor, data)
+    units = scaling.find_scaling(rng, sensor, data, np.full(1, 1e4), None, False)
+    assert units.state_scale[0] == pytest.approx(states.std(), rel=0.15)
+
+
 def test_a_gradient_that_is_never_finite_stops_the_run_with_its_likely_cause():
     sensor = pdanse.Sensor(lambda x: x + jnp.sqrt(0 * x), 2, 0.04)
     method = pdanse.Method.named("paper", steps=200, **SMALL)
