@@ -186,7 +186,8 @@ def fit(
     )
     model = result.model
     if unit and model.method.motion:
-        model = model.with_units(time_step=unit)
+        times = {name: unit * getattr(model.units, name) for name in ("slow_time", "delay")}
+        model = model.with_units(time_step=unit, **times)
     elif unit:
         columns = replace(columns, dt=None)
     notes = Notes(columns, None if file else sensor, changes, bool(learn_noise or stated))

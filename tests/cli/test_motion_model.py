@@ -77,12 +77,27 @@ def test_fit_tells_the_time_step_and_the_noise(kalman):
     assert variance == pytest.approx(0.01, rel=0.4)
 
 
+def test_equal_steps_put_the_learned_times_in_the_unit_of_the_stamps(run, kalman, monkeypatch):
+    in_steps = kalman.model.with_units(time_step=1, slow_time=20, delay=0.5)
+
+    def fit(*data, dt, **options):
+        assert dt is None
+        return pdanse.FitResult(in_steps, None, False)
+
+    monkeypatch.setattr(pdanse, "fit", fit)
+    Path("even.csv").write_text(log(stamps=np.arange(150) / 4))
+    run(f"fit even.csv {kalman.sensor} -y reading -o even.model")
+    found = pdanse.load("even.model", sensor=kalman.model.sensor).noise
+    assert (found.time_constant, found.delay) == (5, 0.125)
+
+
 def test_every_learned_part_is_told(kalman):
     design = kalman.model.design._replace(learned=("offset",), slow=True, network=True)
     model = replace(kalman.model.with_units(network_gain=0.25), design=design)
     params = noise.initial_params(model) | {"offset": np.array([2.0])}
-    model = model.with_params(model.params | {"noise": params})
-    _, slow, offset, gain = learned_lines(model, timed=True)
+    model = model.with_params(model.params | {"noise": params, "lead": 2.0})
+    _, slow, offset, lead, gain = learned_lines(model, timed=True)
+    assert f"ahead of the measurements by {2 * np.median(DT[1:]):.3g}" in lead
     assert f"{model.noise.slow_var[0]:.4g}" in slow and f"{model.noise.time_constant:.3g}" in slow
     assert offset == f"Learned offsets: {model.noise.offset[0]:.4g}" and "adds 0.25" in gain
 
