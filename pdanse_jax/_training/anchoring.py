@@ -43,11 +43,12 @@ def penalty(model: Model, prior: Gaussian, openness: Openness) -> Array:
     centre, scale = scaling.state_centre[:, None], scaling.state_scale[:, None]
     away = wrap(prior.mean - centre, model.sensor.state_angles, axis=0) / scale
     ratio = variances(prior) / scale**2
-    stray = jnp.maximum(jnp.abs(away) - _USUAL_RANGE, 0) ** 2 / 2
+    # In the dark nothing brings a straying mean back, so it gets less room. A pull to the centre
+    # would also move those that are right.
+    room = _USUAL_RANGE - scaling.state_clarity[:, None] * openness.darkness[None]
+    stray = jnp.maximum(jnp.abs(away) - jax.lax.stop_gradient(room), 0) ** 2 / 2
     divergence = scaling.state_obscurity[:, None] * (away**2 + ratio - jnp.log(ratio)) / 2
-    # When a sensor that usually sees a component goes blind, nothing else holds its mean. Every
-    # state in the dark fits alike, so the one nearest to the usual ones is taken.
-    blind = jax.lax.stop_gradient(jnp.clip(ratio, openness.darkness[None], 1))
-    doubt = scaling.state_clarity[:, None] * blind * away**2
+    # When a sensor that usually sees a component goes blind, nothing else holds its mean.
+    doubt = scaling.state_clarity[:, None] * jax.lax.stop_gradient(jnp.minimum(ratio, 1)) * away**2
     drifting = _STRAY * stray + _DIVERGENCE * divergence + _DOUBT * doubt
     return jnp.sum(drifting + _UNEXPLAINED * openness.unexplained, 0)
