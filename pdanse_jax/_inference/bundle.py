@@ -1,8 +1,7 @@
 """A model whose small arrays share one buffer, since every argument adds to the cost of a call."""
 
 import math
-import weakref
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,38 +17,17 @@ from .._core.model import Design, Model
 _LARGEST = 4096
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """All of a model but its arrays."""
+
     design: Design
     structure: PyTreeDef
     shapes: tuple[tuple[int, ...] | None, ...]  # None for an array that is kept apart
+    sensor: tuple[object, ...]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Bundle:
-    """The sensor is left as it is: it belongs to the user, who may change its parameters."""
-
-    buffer: Array
-    apart: list[Array]
-    sensor: Sensor
-    layout: _Layout = field(metadata={"static": True})
-
-    def opened(self) -> Model:
-        design, structure, shapes = self.layout
-        ends = np.cumsum([math.prod(shape) for shape in shapes if shape is not None])
-        parts, apart = iter(jnp.split(self.buffer, ends[:-1])), iter(self.apart)
-        leaves = [next(apart) if shape is None else next(parts).reshape(shape) for shape in shapes]
-        params, scaling = jax.tree.unflatten(structure, leaves)
-        return Model(params, scaling, self.sensor, design)
-
-
-_bundles: weakref.WeakKeyDictionary[Model, Bundle] = weakref.WeakKeyDictionary()
-
-
-def bundled(model: Model) -> Bundle:
-    """Made once for each model, so call it only outside JAX's transformations."""
-    if (known := _bundles.get(model)) is not None:
-        return known
+def bundled(model: Model) -> tuple[Layout, tuple[Array, ...]]:
+    """The sensor's arrays are left out: they belong to the user, who may change its parameters."""
     leaves, structure = jax.tree.flatten((model.params, model.scaling))
     dtype = jnp.result_type(model.scaling.y_scale)
     shapes = tuple(
@@ -59,6 +37,18 @@ def bundled(model: Model) -> Bundle:
     pairs = list(zip(leaves, shapes, strict=True))
     small = [np.asarray(leaf, dtype).ravel() for leaf, shape in pairs if shape is not None]
     apart = [leaf for leaf, shape in pairs if shape is None]
-    buffer, layout = jax.device_put(np.concatenate(small)), _Layout(model.design, structure, shapes)
-    bundle = _bundles[model] = Bundle(buffer, apart, model.sensor, layout)
-    return bundle
+    layout = Layout(model.design, structure, shapes, model.sensor.tree_flatten()[1])
+    return layout, jax.device_put((np.concatenate(small), *apart))
+
+
+def sensor_arrays(model: Model) -> tuple[object, ...]:
+    sensor = model.sensor
+    return sensor.noise_var, sensor.noise_cov, sensor.parameters
+
+
+def opened(layout: Layout, arrays: Sequence[Array], of_sensor: Sequence[object]) -> Model:
+    ends = np.cumsum([math.prod(shape) for shape in layout.shapes if shape is not None])
+    parts, apart = iter(jnp.split(arrays[0], ends[:-1])), iter(arrays[1:])
+    leaves = [next(apart) if one is None else next(parts).reshape(one) for one in layout.shapes]
+    params, scaling = jax.tree.unflatten(layout.structure, leaves)
+    return Model(params, scaling, Sensor.tree_unflatten(layout.sensor, of_sensor), layout.design)

@@ -12,6 +12,9 @@ from . import engines, single_kernel
 from .carry import Carry, check_carry, packed, unpacked
 from .checks import checked_rows, particle_count
 
+_FLOATS = np.dtype(np.float32), np.dtype(np.float64)
+_SAFE_TO_NARROW = 2.0**20
+
 
 def step(
     key: Array,
@@ -33,13 +36,30 @@ def step(
     """
     check_carry(model, carry)
     row = Row(y, noise_var, inputs, context, dt)
-    plain = type(y) is np.ndarray and y.dtype in (np.float32, np.float64)
-    if not plain or any(part is not None for part in row[1:]):
+    if not _is_plain(row):
         row = arguments.single_row(row)
     state, estimate = single_kernel.call(
         pure_step, (num_particles, velocity), model, key, carry[:2], row
     )
     return Carry(state[0], state[1], carry.signature), estimate
+
+
+def _is_plain(row: Row) -> bool:
+    """Whether `single_row`, which is slow beside a step, has nothing to convert or refuse."""
+    y, noise_var, inputs, context, dt = row
+    if not (type(y) is np.ndarray and y.dtype in _FLOATS):
+        return False
+    for number in (noise_var, dt):
+        if not (number is None or (isinstance(number, float | np.float32) and 0 < number < np.inf)):
+            return False
+    for array in (inputs, context):
+        if array is not None and not (
+            type(array) is np.ndarray
+            and array.dtype in _FLOATS
+            and np.abs(array).max(initial=0) < _SAFE_TO_NARROW
+        ):
+            return False
+    return True
 
 
 def pure_step(

@@ -5,18 +5,20 @@ takes several times as long as their arithmetic.
 """
 
 import math
-from collections.abc import Callable, Hashable
-from functools import partial
-from typing import TypeVar
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any, TypeVar
 
 import jax
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
 
 from .._arrays import sharding
-from .._core.compiling import _UNTRACED, jit_small_matrices
+from .._core.compiling import _OPTIONS, _UNTRACED, _is_known
 from .._core.model import Model
-from .bundle import Bundle, bundled
+from . import bundle
 
 # XLA does not document the attribute, so it is used only with versions that it was tested on.
 _TESTED = jax.__version_info__ < (0, 13)
@@ -34,9 +36,12 @@ _SUPPORTED = frozenset(
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     """.split()  # noqa: SIM905
 )
-_refused: set[Hashable] = set()
 
 Result = TypeVar("Result")
+# Each model's arrays, bound to a program. Static arguments would be hashed on every call.
+_bound: weakref.WeakKeyDictionary[Model, dict[Hashable, Callable[..., Any]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def call(
@@ -46,33 +51,52 @@ def call(
 
     Under a transformation the work may no longer be tiny, so it is compiled as usual.
     """
-    if get_opaque_trace_state() != _UNTRACED or not sharding.is_cpu(None):
-        return _jitted(function, static, False, model, arguments)
-    bundle = bundled(model)
-    if _TESTED and not (_refused and jax.tree.structure((bundle, arguments)) in _refused):
-        try:
-            return _jitted(function, static, True, bundle, arguments)
-        except jax.errors.JaxRuntimeError:  # XLA's own rewriting brought in what it then lacks
-            _refused.add(jax.tree.structure((bundle, arguments)))
-    return _jitted(function, static, False, bundle, arguments)
+    if get_opaque_trace_state() != _UNTRACED:
+        return _as_usual(function, static, model, arguments)
+    if (programs := _bound.get(model)) is None:
+        programs = _bound[model] = {}
+    if (program := programs.get((function, static))) is None:
+        single = _TESTED and sharding.is_cpu(None)
+        program = programs[function, static] = _bind(function, static, model, single)
+    try:
+        return program(bundle.sensor_arrays(model), *arguments)
+    except jax.errors.JaxRuntimeError:  # XLA's own rewriting brought in what it then lacks
+        program = programs[function, static] = _bind(function, static, model, False)
+    return program(bundle.sensor_arrays(model), *arguments)
 
 
-@partial(jit_small_matrices, static_argnames=("function", "static", "single"))
-def _jitted(
-    function: Callable[..., Result],
-    static: Hashable,
-    single: bool,
-    model: Model | Bundle,
-    arguments: tuple[object, ...],
+@partial(jax.jit, static_argnames=("function", "static"))
+def _as_usual(
+    function: Callable[..., Result], static: Hashable, model: Model, arguments: tuple[object, ...]
 ) -> Result:
-    @jax.jit
-    def work(model: Model | Bundle, arguments: tuple[object, ...]) -> Result:
-        return function(static, model.opened() if isinstance(model, Bundle) else model, *arguments)
+    return function(static, model, *arguments)
 
-    if not (single and _fits(work.trace(model, arguments).jaxpr.jaxpr)):
-        return work(model, arguments)
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return work(model, arguments)
+
+def _bind(
+    function: Callable[..., Result], static: Hashable, model: Model, single: bool
+) -> Callable[..., Result]:
+    layout, arrays = bundle.bundled(model)
+    return partial(_program(function, static, layout, single), arrays)
+
+
+@lru_cache(maxsize=256)
+def _program(
+    function: Callable[..., Result], static: Hashable, layout: bundle.Layout, single: bool
+) -> Callable[..., Result]:
+    """Shared by the models of one layout, so that new weights need no compiling."""
+
+    @jax.jit
+    def work(arrays: Sequence[Array], of_sensor: Sequence[object], *arguments: object) -> Result:
+        return function(static, bundle.opened(layout, arrays, of_sensor), *arguments)
+
+    def whole(*arguments: Any) -> Result:
+        if not (single and _fits(work.trace(*arguments).jaxpr.jaxpr)):
+            return work(*arguments)
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return work(*arguments)
+
+    options = {name: value for name, value in _OPTIONS.items() if _is_known(name)}
+    return jax.jit(whole, compiler_options=options or None)
 
 
 def _fits(jaxpr: Jaxpr, largest: float = _LARGEST_ARRAY) -> bool:
