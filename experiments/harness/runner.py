@@ -126,7 +126,7 @@ def _command(
         cells = [cell for cell in cells if store.load(cell) is None]
     if list_only:
         for cell in cells:
-            click.echo(f"{cell.name:<64}{store.status(cell)}")
+            click.echo(f"{cell.name:<63} {store.status(cell)}")
         return
     present = [n for n, folder in FOLDERS.items() if data is not None and (data / folder).is_dir()]
     absent = [

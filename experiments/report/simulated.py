@@ -129,10 +129,11 @@ def schedules(store: Store) -> Rows:
 
 def seeds(store: Store) -> Rows:
     repeated = dict.fromkeys(cell for cell in CELLS if cell.seed and cell.sensor)
-    rows = [["Case", "NMSE for seeds 0, 1, …"]]
+    rows = [["Case", "Filter", "NMSE for seeds 0, 1, …"]]
     for first in dict.fromkeys(replace(cell, seed=0) for cell in repeated):
         runs = [first, *(cell for cell in repeated if replace(cell, seed=0) == first)]
-        rows.append([case(first), show(store, lambda r: decibels(r["nmse_db"]), *runs)])
+        scores = show(store, lambda r: decibels(r["nmse_db"]), *runs)
+        rows.append([case(first), FILTERS[first.filter], scores])
     return rows
 
 
