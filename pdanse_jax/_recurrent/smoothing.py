@@ -5,8 +5,9 @@ into one for the step between them. Neither has seen that step's measurement, so
 loss trains the join, and its update finishes it. The batch axis is last.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import flax.linen as nn
 import jax
@@ -27,6 +28,9 @@ from .recursion import Memory
 _JOIN_SIZE = 64
 _FARTHEST = 4.0  # deviations, at which the priors' disagreement is squashed
 _LONGEST_MOVE, _LOG_SCALE_LIMIT = 12.0, 4.0
+
+Result = TypeVar("Result")
+_Backward = tuple[tuple[Memory, Array | None], Array]  # its memory and inputs, and if it has begun
 
 
 class Side(NamedTuple):
@@ -69,28 +73,28 @@ def trace(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory,
     return memory, Trace(estimate, memory.hidden[-1], row, draws)
 
 
-def from_the_end(model: Model, rows: Row, draws: Array) -> tuple[Side, Array]:
-    """The backward filter's side of each step (T, ..., B), and whether it had any measurement.
+def from_the_end(
+    model: Model, traces: Trace, use: Callable[[Trace, Side, Array], Result]
+) -> Result:
+    """`use` of each trace (T, ..., B), the backward filter's side, and whether that is informed.
 
-    It begins at the last measurement, so that padding changes nothing.
+    The backward filter begins at the last measurement, so that padding changes nothing.
     """
     backward = model.with_params(model.params["smoother"]["backward"])
-    count = rows.y.shape[-1]
-    usual = None if rows.inputs is None else jnp.tile(model.scaling.input_centre[:, None], count)
+    count, given = traces.row.y.shape[-1], traces.row.inputs
+    usual = None if given is None else jnp.tile(model.scaling.input_centre[:, None], count)
     start = recursion.blank_memory(backward, count), usual
 
-    def step(
-        carry: tuple[tuple[Memory, Array | None], Array], now: tuple[Row, Array]
-    ) -> tuple[tuple[tuple[Memory, Array | None], Array], tuple[Side, Array]]:
-        ((memory, inputs), begun), (row, draws) = carry, now
+    def step(carry: _Backward, now: Trace) -> tuple[_Backward, Result]:
+        ((memory, inputs), begun), (_, _, row, draws) = carry, now
         # An input belongs to the move into its step, which is here the move out of it.
         memory, estimate = recursion.advance(backward, memory, row._replace(inputs=inputs), draws)
         running = begun | jnp.isfinite(row.y).any(0)
         inputs = None if inputs is None else jnp.asarray(row.inputs, inputs.dtype)
         kept = jax.tree.map(partial(linalg.choose, running), (memory, inputs), start)
-        return (kept, running), (Side(estimate.prior, memory.hidden[-1]), begun)
+        return (kept, running), use(now, Side(estimate.prior, memory.hidden[-1]), begun)
 
-    return jax.lax.scan(step, (start, jnp.zeros(count, bool)), (rows, draws), reverse=True)[1]
+    return jax.lax.scan(step, (start, jnp.zeros(count, bool)), traces, reverse=True)[1]
 
 
 def joined(model: Model, past: Side, future: Side) -> Gaussian:
@@ -116,8 +120,8 @@ def joined(model: Model, past: Side, future: Side) -> Gaussian:
 def smooth(model: Model, traces: Trace) -> Estimate:
     """From `traces` (T, ..., B). After the last measurement, the filter's estimate stands."""
 
-    def step(now: tuple[Trace, Side, Array]) -> Estimate:
-        (estimate, hidden, row, draws), future, informed = now
+    def step(now: Trace, future: Side, informed: Array) -> tuple[Array, Array]:
+        estimate, hidden, row, draws = now
         prior = joined(model, Side(estimate.prior, hidden), future)
         row = recursion.usable(model, row)
         likelihood = observe(model.sensor, row.y, row.noise_var, row.context)
@@ -125,12 +129,11 @@ def smooth(model: Model, traces: Trace) -> Estimate:
         may_recover = surprised | (model.sensor.dof is None)
         update = recursion.measure(model, prior, likelihood, draws, may_recover)[0]
         mean = wrap(update.mean, model.sensor.state_angles, axis=0)
-        return estimate._replace(
-            mean=linalg.choose(informed, mean, estimate.mean),
-            cov=linalg.choose(informed, update.cov, estimate.cov),
-        )
+        choose = partial(linalg.choose, informed)
+        return choose(mean, estimate.mean), choose(update.cov, estimate.cov)
 
-    return jax.lax.map(step, (traces, *from_the_end(model, traces.row, traces.draws)))
+    mean, cov = from_the_end(model, traces, step)
+    return traces.estimate._replace(mean=mean, cov=cov)
 
 
 def _network(model: Model) -> _Join:

@@ -84,7 +84,7 @@ def _sides(key: Array, model: Model, batch: Batch) -> tuple[Side, Side]:
         recursion.blank_memory(model, count),
         (batch.rows, draws),
     )[1]
-    future = smoothing.from_the_end(model, batch.rows, draws)[0]
+    future = smoothing.from_the_end(model, traces, lambda _trace, side, _informed: side)
     return Side(traces.estimate.prior, traces.hidden), future
 
 
