@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from .._core.measurement import Sensor
+from .._core.measurement import _DYNAMIC, Sensor
 from .._core.model import Design, Model
 
 # A longer array takes longer to copy out of the buffer than to pass on its own.
 _LARGEST = 4096
+_dynamic = attrgetter(*_DYNAMIC)
 
 
 class Layout(NamedTuple):
@@ -42,8 +44,8 @@ def bundled(model: Model) -> tuple[Layout, tuple[Array, ...]]:
 
 
 def sensor_arrays(model: Model) -> tuple[object, ...]:
-    sensor = model.sensor
-    return sensor.noise_var, sensor.noise_cov, sensor.parameters
+    """The leaves of `Sensor.tree_flatten`, which is too slow to call on every step."""
+    return _dynamic(model.sensor)
 
 
 def opened(layout: Layout, arrays: Sequence[Array], of_sensor: Sequence[object]) -> Model:

@@ -13,7 +13,7 @@ from .carry import Carry, check_carry, packed, unpacked
 from .checks import checked_rows, particle_count
 
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
-_SAFE_TO_NARROW = 2.0**20
+_SAFE_TO_NARROW = 2.0**20  # below this, float32 rounds by less than `check_narrowing` refuses
 
 
 def step(

@@ -95,6 +95,7 @@ def _program(
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             return work(*arguments)
 
+    # `jit_small_matrices` would choose these anew on every call, which slows a step.
     options = {name: value for name, value in _OPTIONS.items() if _is_known(name)}
     return jax.jit(whole, compiler_options=options or None)
 
