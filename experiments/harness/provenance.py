@@ -38,6 +38,8 @@ _ONLY_STAGED = (
     "_training/timing.py",
     "_training/tracks.py",
 )
+# The classes and methods of `_core/model.py` that only a motion model uses.
+_ONLY_STAGED_NAMES = ("Noise", "learned_noise", "variance_factor", "outlier_share", "sensor_gain")
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")
 _ONLY_LABELLED = ("_training/calibration.py",)
@@ -56,7 +58,10 @@ _WITHOUT_EFFECT = ("annotation", "returns", "type_comment", "kind")
 
 def digest(cell: Cell, root: Path = ROOT) -> str:
     """Comments, docstrings, annotations, formatting and the files' names do not change it."""
-    digests = sorted(_file_digest(path) for path in sources(cell, root))
+    shared = None if cell.filter in STAGED else root / "pdanse_jax" / "_core" / "model.py"
+    digests = sorted(
+        _file_digest(path, _ONLY_STAGED_NAMES * (path == shared)) for path in sources(cell, root)
+    )
     return hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
 
 
@@ -111,8 +116,10 @@ def _modules(root: Path, patterns: tuple[str, ...] = ("*",)) -> frozenset[Path]:
 
 # Cached, so that a file edited during a long run is not credited with that run's results.
 @cache
-def _file_digest(path: Path) -> str:
+def _file_digest(path: Path, unused: tuple[str, ...]) -> str:
     module = ast.parse(path.read_bytes())
+    for scope in (module, *(node for node in module.body if isinstance(node, ast.ClassDef))):
+        scope.body = [node for node in scope.body if getattr(node, "name", None) not in unused]
     imports = [node for node in module.body if isinstance(node, ast.Import | ast.ImportFrom)]
     code = ascii(_outline([node for node in module.body if node not in imports]))
     # An import that only annotations use has no effect either.

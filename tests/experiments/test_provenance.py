@@ -33,6 +33,14 @@ def test_an_edit_reaches_the_kinds_of_cell_that_it_bears_on(tmp_path, edited, ki
     assert changed_kinds(tmp_path, f"pdanse_jax/{edited}", SOURCE.replace("2", "0")) == kinds
 
 
+@pytest.mark.parametrize(
+    ("name", "kinds"), [("Noise", ["default"]), ("Scaling", ["default", "paper"])]
+)
+def test_what_describes_a_motion_models_noise_bears_on_no_other_cell(tmp_path, name, kinds):
+    text = f"{SOURCE}class {name}: size = 1"
+    assert changed_kinds(tmp_path, "pdanse_jax/_core/model.py", text) == kinds
+
+
 def test_words_and_layout_change_no_digest(tmp_path):
     text = '"""Doc."""\ndef twice(\n  x: int,\n) -> int:\n  "Doubles."\n  return (2*x)  # why\n'
     assert changed_kinds(tmp_path, "pdanse_jax/metrics.py", text) == []
