@@ -105,6 +105,7 @@ def diagnose(
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
     messages = [
         tracking.lost_track(steps, lost),
+        tracking.wrong_in_gaps(steps, sensor.state_angles),
         tracking.many_rejections(steps, lost, noise.outlier_share),
         tracking.degenerate_weights(ess),
         *sizes,

@@ -1,13 +1,17 @@
 """Whether the filter stays with its target, and takes in the measurements."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .innovations import Innovations
+from .series import wrapped
 from .steps import Steps
 
 _FAR_OFF = 5  # standard deviations
 _SHORTEST_LOSS = 10  # measured steps
 _MOST_REJECTED = 0.05
+_RETURN_STEPS = 5  # in which a filter gives way to the channels that have come back
 
 
 def lost_steps(steps: Steps, rows: np.ndarray, found: Innovations) -> np.ndarray:
@@ -34,6 +38,34 @@ def lost_track(steps: Steps, lost: np.ndarray) -> str | None:
         "prediction. Do not trust the estimates there. Check the data at that step for a jump or "
         "a faulty channel, and that the noise is not understated. If the target really moves so, "
         "fit again on data that includes such motion."
+    )
+
+
+def wrong_in_gaps(steps: Steps, angles: Sequence[int]) -> str | None:
+    """Few channels cannot contradict an estimate, so its error shows only when the rest return."""
+    count = np.isfinite(steps.y).sum(1)
+    if not count.any():
+        return None
+    sparse = 2 * count <= np.median(count[count > 0])
+    run = np.cumsum(np.diff(sparse, prepend=False) | (steps.time == 0))
+    length = np.bincount(run)[run]
+    (last,) = np.nonzero(sparse & (length >= _SHORTEST_LOSS) & (np.diff(run, append=0) != 0))
+    after = np.minimum(last[:, None] + 1 + np.arange(_RETURN_STEPS), len(count) - 1)
+    returned = ~sparse[after] & (steps.sequence[after] == steps.sequence[last, None])
+    # A jump leaves both the prediction and the last estimate. A fast target leaves only one.
+    origins = np.stack([steps.prior_mean[after], steps.mean[after - 1]])
+    jump = np.abs(wrapped(steps.mean[after] - origins, angles)).min(0)
+    spread = steps.cov[last] + steps.prior_cov[last]
+    variance = spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
+    wrong = last[(returned & (jump**2 > _FAR_OFF**2 * variance[:, None]).any(2)).any(1)]
+    if not wrong.size:
+        return None
+    return (
+        f"The estimate goes wrong while few or no channels are measured, in {len(wrong)} of "
+        f"{len(last)} such stretches, first in the {length[wrong[0]]} steps up to "
+        f"{steps.place(int(wrong[0]))}: when the channels return, it jumps far outside its "
+        "interval. Do not trust it in such stretches. It helps to fit with any odometry as "
+        "inputs, and to give the initial state if that is known."
     )
 
 

@@ -101,6 +101,25 @@ def test_a_lost_track_is_placed_and_not_blamed_on_the_noise(counted):
     assert "loses the track, first at step 200 of sequence 1: in at least 700 steps" in message
 
 
+@pytest.mark.parametrize(("gap", "move", "named"), [(40, 30, True), (40, 3, False), (4, 30, False)])
+def test_an_estimate_that_a_gap_left_wrong_is_placed(gap, move, named):
+    time = np.arange(LENGTH)[:, None]
+    y = random_walk()[1] + move * (time >= 1300)
+    y = np.where((time % 500 >= 300 - gap) & (time % 500 < 300), np.nan, y)
+    warnings = diagnose(Sensor(identity, 1, 1.0), y, kalman(y)).warnings
+    told = [text for text in warnings if "few or no channels" in text]
+    assert len(told) == named
+    assert all("1 of 6 such stretches, first in the 40 steps up to step 1299" in t for t in told)
+
+
+def test_a_gap_that_ends_a_sequence_is_not_judged_by_the_next():
+    y = random_walk()[1].reshape(2, -1, 1) + np.array([0, 40])[:, None, None]
+    y[0, -40:] = np.nan
+    estimate = jax.tree.map(lambda *parts: np.stack(parts), *map(kalman, y))
+    warnings = diagnose(Sensor(identity, 1, 1.0), y, estimate).warnings
+    assert not any("few or no channels" in text for text in warnings)
+
+
 def test_scattered_outliers_are_named_only_when_there_are_many():
     _, y = random_walk()
 
