@@ -31,6 +31,7 @@ _ONLY_STAGED = (
     "_training/anchoring.py",
     "_training/classical.py",
     "_training/blindness.py",
+    "_training/offsets.py",
     "_training/residuals.py",
     "_training/stages.py",
     "_training/survey.py",
@@ -118,7 +119,9 @@ def _modules(root: Path, patterns: tuple[str, ...] = ("*",)) -> frozenset[Path]:
 @cache
 def _file_digest(path: Path, unused: tuple[str, ...]) -> str:
     module = ast.parse(path.read_bytes())
-    for scope in (module, *(node for node in module.body if isinstance(node, ast.ClassDef))):
+    scopes: list[ast.Module | ast.ClassDef] = [module]
+    scopes += [node for node in module.body if isinstance(node, ast.ClassDef)]
+    for scope in scopes:
         scope.body = [node for node in scope.body if getattr(node, "name", None) not in unused]
     imports = [node for node in module.body if isinstance(node, ast.Import | ast.ImportFrom)]
     code = ascii(_outline([node for node in module.body if node not in imports]))

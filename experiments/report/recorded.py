@@ -87,12 +87,13 @@ def fitted(store: Store) -> Rows:
         partial(_variance_ratio, "slow_var"),
         partial(_span, "time_constant"),
         partial(_span, "offset"),
+        lambda result: f"{max(result['noise']['gain']):.3g}",
         warned,
     ]
     cells = [Cell(name, STAGED[0]) for name in RECORDED]
     cells += [Cell("pendulum", STAGED[0], variant=variant) for variant in VARIANCE_FACTORS]
-    header = ["Recording", "Network's gain", "White", "Slow", "Time constant", "Offsets", "Warned"]
-    return [header] + [
+    noise = ["White", "Slow", "Time constant", "Offsets", "Sensor's gain"]
+    return [["Recording", "Network's gain", *noise, "Warned"]] + [
         [
             labels.case(cell) + f", {labels.setting(cell)}" * bool(cell.variant),
             *(show(store, text, cell) for text in texts),

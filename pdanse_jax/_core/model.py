@@ -35,7 +35,7 @@ class Units(NamedTuple):
     num_steps: AnyArray  # (): how many were measured
     delay: AnyArray  # (): of the measurements; in the units of `time_step`
     error_factor: AnyArray  # (m,): on the reported deviations, from labels
-    error_floor: AnyArray  # (m,): added to the reported variances, from labels
+    error_floor: AnyArray  # (m,): added to the reported variances, from labels or unsure offsets
     network_gain: AnyArray  # ()
 
 
@@ -81,9 +81,10 @@ class Noise(NamedTuple):
         white_var: (n,) the variance of the part that is new at every step.
         slow_var: (n,) the variance of the part that is correlated in time.
         time_constant: the time over which that correlation falls to 1/e.
-        offset: (n,) what each channel reads too much, on average.
+        offset: (n,) with `gain`, each channel reads gain · h(x) + offset on average.
         outlier_share: of the values that are wild. Zero with `dof`, whose tails stand for them.
         delay: how old the state is that a measurement describes. Estimates make up for it.
+        gain: (n,) see `offset`. It is 1 for an angle.
     """
 
     white_var: Array
@@ -92,6 +93,7 @@ class Noise(NamedTuple):
     offset: Array
     outlier_share: Array
     delay: Array
+    gain: Array
 
 
 @jax.tree_util.register_dataclass
@@ -129,13 +131,30 @@ class Model:
         fewest, most = _OUTLIER_SHARES
         return fewest + most * jax.nn.sigmoid(self.params["noise"]["outliers"][0])
 
+    def sensor_gain(self) -> tuple[Array, Array]:
+        """(n,) the gain that the channels share, and (n,) the offsets that come with it.
+
+        Beside learned offsets it turns about the usual reading, which keeps the two apart. A unit
+        of its parameter moves no channel by much more than its noise.
+        """
+        centre, scale = self.scaling.y_centre, self.scaling.y_scale
+        if "gain" not in self.params["noise"]:
+            return jnp.ones_like(scale), jnp.zeros_like(scale)
+        pivot = centre * ("offset" in self.design.learned)
+        scalable = jnp.array([index not in self.sensor.angles for index in range(len(scale))])
+        steps = self.units.noise_std / jnp.hypot(scale, centre - pivot)
+        excess = self.params["noise"]["gain"] * jnp.min(steps, initial=0.1, where=scalable)
+        excess = jnp.where(scalable, excess, 0)
+        return 1 + excess, -excess * pivot
+
     def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
         total = self.variance_factor() * std**2
         slow, time = total * self.units.slow_share, jnp.asarray(self.units.slow_time)
         outliers = self.outlier_share() * (self.sensor.dof is None)
-        offset, delay = params["offset"] * std, jnp.asarray(self.units.delay)
-        return Noise(total - slow, slow, time, offset, outliers, delay)
+        gain, shift = self.sensor_gain()
+        offset, delay = params["offset"] * std + shift, jnp.asarray(self.units.delay)
+        return Noise(total - slow, slow, time, offset, outliers, delay, gain)
 
     @property
     def network_gain(self) -> float | None:

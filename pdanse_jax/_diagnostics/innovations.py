@@ -92,7 +92,7 @@ def compare(sensor: Sensor, noise: ExpectedNoise, steps: Steps, draws: np.ndarra
     """The innovations of the values that the filter accepted."""
     cloud = scatter(steps.prior_mean, steps.prior_cov, draws)
     points = np.concatenate([steps.mean[:, None], steps.prior_mean[:, None], cloud], axis=1)
-    predicted = np.array(_measure(sensor, points, steps.context), dtype=float)
+    predicted = noise.gain * np.array(_measure(sensor, points, steps.context), dtype=float)
     predicted[~np.isfinite(predicted)] = np.nan
     fitted, central = predicted[:, 0], predicted[:, 1]
     changes = wrapped(predicted[:, 2:] - central[:, None], sensor.angles)

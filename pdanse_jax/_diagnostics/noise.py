@@ -15,7 +15,7 @@ _UNLIKELY = 1e-4
 
 
 class ExpectedNoise(NamedTuple):
-    """y = h(x) + offset + slow error + white noise. Fields are scalars or (n,).
+    """y = gain · h(x) + offset + slow error + white noise. Fields are scalars or (n,).
 
     The white noise is the sensor's own or, where a call states `noise_var`, a multiple of that.
     """
@@ -26,6 +26,7 @@ class ExpectedNoise(NamedTuple):
     slow_correlation: np.ndarray | float = 0.0  # of that process, from one step to the next
     outlier_share: float = 0.0
     delay: float = 0.0  # in steps
+    gain: np.ndarray | float = 1.0
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -50,7 +51,7 @@ def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
 def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     sensor, units = model.sensor, jax.device_get(model.units)
     parts = (np.asarray(part, float) for part in model.learned_noise())
-    white, slow, time, offset, outliers, delay = parts
+    white, slow, time, offset, outliers, delay, gain = parts
     factor = white / units.noise_std**2
     if sensor.noise_cov is not None:
         sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))
@@ -58,4 +59,4 @@ def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
         sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
     late = float(delay / units.time_step)
-    return sensor, ExpectedNoise(factor, offset, slow, correlation, float(outliers), late)
+    return sensor, ExpectedNoise(factor, offset, slow, correlation, float(outliers), late, gain)

@@ -63,9 +63,8 @@ def acquire(
         likelihood, noise, *prior = jax.tree.map(
             lambda part: jax.lax.dynamic_slice_in_dim(part, index, 1, -1), data
         )
-        fix = _search(
-            model, Reading(likelihood._replace(sensor=sensor), noise, reading.scale), *prior
-        )
+        own = reading._replace(likelihood=likelihood._replace(sensor=sensor), noise=noise)
+        fix = _search(model, own, *prior)
         return waiting & ~chosen, jax.tree.map(
             lambda new, old: linalg.choose(chosen, new, old), fix, fixes
         )
@@ -84,7 +83,8 @@ def _search(model: Model, reading: Reading, mean: Array, cov: Array, loyalty: Ar
         likelihood = likelihood._replace(context=jnp.repeat(context, count, -1))
     # No outlier share: the track is in doubt, so it must cost more to dismiss a channel than to
     # leave the prior.
-    reading = Reading(likelihood, jnp.repeat(reading.noise, count, -1), reading.scale)
+    repeated = jnp.repeat(reading.noise, count, -1)
+    reading = reading._replace(likelihood=likelihood, noise=repeated, outlier_share=None)
     starts = _starts(model, reading, mean, jnp.sqrt(linalg.diagonal(cov)))
     axes = jnp.eye(size, dtype=mean.dtype)[:, :, None] * jnp.tile(scale, (1, count))[None]
 

@@ -1,4 +1,4 @@
-"""The sensor's error as learned: each channel's variance and offset, and the parameters of h."""
+"""The sensor's error as learned: each channel's variance and offset, a gain, and h's parameters."""
 
 from dataclasses import replace
 
@@ -13,9 +13,9 @@ from .._core.reals import AnyArray
 
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
 _COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1.0, 30.0
-# An offset is weakly told from the state, so it would soak up any error of the model. Against its
-# prior, the data counts as no more steps than this.
-_OFFSET_EVIDENCE = 300
+# An offset or a gain is weakly told from the state, so it would soak up any error of the model.
+# Against its prior, the data counts as no more steps than this.
+OFFSET_EVIDENCE = 300
 # Logits of the outliers' share. Starting from none, they would be taken for noise.
 _SOME, _NONE = -3.0, -16.0
 
@@ -24,13 +24,11 @@ def initial_params(model: Model) -> dict[str, Array]:
     channels, zeros = len(model.scaling.y_scale), lambda size: jnp.zeros(size, float)
     params = {"white": zeros(1), "white_each": zeros(channels), "offset": zeros(channels)}
     params["outliers"] = zeros(1) + (_SOME if "outliers" in model.design.learned else _NONE)
+    if "gain" in model.design.learned:
+        params["gain"] = zeros(1)
     if "parameters" in model.design.learned:
         params["parameters"] = zeros(len(model.units.parameter_step))
     return params
-
-
-def offset(model: Model) -> Array:
-    return model.params["noise"]["offset"] * model.units.noise_std
 
 
 def sensor(model: Model) -> Sensor:
@@ -55,7 +53,10 @@ def folded(model: Model) -> Model:
         params["white_each"] = params["white_each"] - jnp.log(factor)
         params["offset"] = params["offset"] / jnp.sqrt(factor)
         std, least = jnp.sqrt(factor) * model.units.noise_std, model.units.least_var / factor
-        model = model.with_units(noise_std=std, least_var=least)
+        before, model = model, model.with_units(noise_std=std, least_var=least)
+        if "gain" in params:  # its unit follows the stated noise
+            was, now = (jnp.abs(one.sensor_gain()[0] - 1).max() for one in (before, model))
+            params["gain"] = params["gain"] * jnp.where(now > 0, was / now, 1)
     return Model(model.params | {"noise": params}, model.scaling, learned, design)
 
 
@@ -73,7 +74,6 @@ def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:
         "parameters": _PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
-    offsets = jnp.sum((params["offset"] / _OFFSET_SPREAD) ** 2) / 2
-    return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(
-        num_steps, _OFFSET_EVIDENCE
-    )
+    shifts = jnp.concatenate([params[name] for name in ("offset", "gain") if name in params])
+    offsets = jnp.sum((shifts / _OFFSET_SPREAD) ** 2) / 2
+    return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(num_steps, OFFSET_EVIDENCE)

@@ -26,10 +26,16 @@ class Reading(NamedTuple):
     noise: Array
     scale: AnyArray  # (m,): the state's standard unit
     outlier_share: Array | None = None
+    gain: Array | None = None  # (n,): on h
+
+    def predict(self, states: Array) -> Array:
+        """(P, n, B) at `states` (P, m, B)."""
+        predicted = self.likelihood.predict(states)
+        return predicted if self.gain is None else self.gain[None, :, None] * predicted
 
     def residuals(self, states: Array) -> Array:
         """(P, n, B) at `states` (P, m, B)."""
-        return self.likelihood.whiten(self.likelihood.y[None] - self.likelihood.predict(states))
+        return self.likelihood.whiten(self.likelihood.y[None] - self.predict(states))
 
     def misfit(self, residuals: Array) -> Array:
         """-2 log-density of `residuals` (P, n, B), less that of the usual peak: (P, B)."""
@@ -92,7 +98,7 @@ def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Li
     size, likelihood = len(mean), reading.likelihood
     offsets = _SIGMA_STEP * linalg.transpose(factor) * reading.scale[None, :, None]
     points = mean[None] + jnp.concatenate([jnp.zeros_like(offsets[:1]), offsets, -offsets])
-    predicted = likelihood.predict(points)
+    predicted = reading.predict(points)
     changes = likelihood.whiten(predicted[1:] - predicted[:1])
     residual = likelihood.whiten(likelihood.y[None] - predicted[:1])[0]
     # Where h is finite on one side only, that side gives the slope.

@@ -217,7 +217,9 @@ def predict(
 
 def _reading(model: Model, row: Row) -> Reading:
     likelihood = observe(noise.sensor(model), row.y, row.noise_var, row.context)
-    y = likelihood.y - noise.offset(model)[:, None]
+    learned = model.learned_noise()
+    y = likelihood.y - learned.offset[:, None]
     variance = jnp.broadcast_to(model.variance_factor()[:, None], y.shape)
     share = model.outlier_share() if "outliers" in model.design.learned else None
-    return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share)
+    gain = learned.gain if "gain" in model.design.learned else None
+    return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share, gain)

@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     and would rather let the state follow one channel's error than count it as noise.
     """
 
-    shown: list[str]  # of "slow" and "offset"
+    shown: list[str]  # of "slow", "offset" and "gain"
     relative_var: np.ndarray  # (n,): each channel's, over the typical channel's
     least_var: float  # of the typical channel's slow error
 
@@ -46,15 +46,17 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     sensor, channels = model.sensor, data.rows.y.shape[1]
     if channels <= sensor.state_dim or sensor.noise_cov is not None:
         return Evidence([], np.ones(channels), 0.0)
-    rows, residuals = _standardised(sensor, data, track)
-    series = [_without_outliers(column[np.isfinite(column)]) for column in residuals.T]
+    rows, residuals = standardised(sensor, data, track)
+    series = [without_outliers(column[np.isfinite(column)]) for column in residuals.T]
     counts = np.array([len(one) for one in series])
     chance = 4 / np.sqrt(max(counts.sum(), 1))
 
     # Signs decide, so that a stretch where the track was poor does not.
     shown, leaning = [], np.array([np.sign(one).sum() for one in series]) / np.maximum(counts, 1)
     if counts @ leaning**2 > counts.sum() * (_OFFSET_SHARE + channels * chance**2 / 4):
-        shown.append("offset")
+        # A sensor that was not calibrated for the one was not for the other. But parameters of h
+        # may already stand for its scale.
+        shown += ["offset"] if sensor.parameters else ["offset", "gain"]
         series = [one - one.sum() / max(len(one), 1) for one in series]
     agreement = sum(np.sign(one[1:] * one[:-1]).sum() for one in series)
     if agreement > counts.sum() * max(_CORRELATION, chance):
@@ -69,11 +71,11 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
 
 def misfit(model: Model, data: Recordings, track: Estimate) -> float:
     """How far the track is from the measurements, by a measure that outliers barely sway."""
-    residuals = _standardised(model.sensor, data, track)[1]
+    residuals = standardised(model.sensor, data, track)[1]
     return float(np.nansum(np.log1p(np.minimum(residuals**2, 1e30))))
 
 
-def _standardised(sensor: Sensor, data: Recordings, track: Estimate) -> tuple[Row, np.ndarray]:
+def standardised(sensor: Sensor, data: Recordings, track: Estimate) -> tuple[Row, np.ndarray]:
     """The first rows, and their residuals in stated deviations."""
     steps = _MOST_VALUES // data.rows.y.shape[1]
     rows = jax.tree.map(lambda part: part[:steps], data.rows)
@@ -85,7 +87,7 @@ def _unabsorbed(sensor: Sensor, rows: Row, track: Estimate) -> np.ndarray:
     """The share (n,) of each channel's error variance that the track does not follow."""
     index = np.linspace(0, len(rows.y) - 1, min(len(rows.y), _SAMPLED_STEPS)).astype(int)
     rows, mean, cov = jax.tree.map(lambda part: np.asarray(part)[index], (rows, *track[:2]))
-    slopes = np.asarray(jax.jit(jax.vmap(jax.jacfwd(sensor.measure)))(mean, rows.context))
+    slopes = np.asarray(linearised(sensor, mean, rows.context)[1])
     leverage = np.einsum("tni,tij,tnj->tn", slopes, cov, slopes) / rows.noise_var
     known = np.isfinite(rows.y) & np.isfinite(leverage)
     taken = np.where(known, np.minimum(leverage, 1), 0).sum(0) / np.maximum(known.sum(0), 1)
@@ -108,9 +110,10 @@ def _relative_variances(series: list[np.ndarray]) -> np.ndarray:
 def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
     """With each channel's slow share and their time constant, from windows (T, ..., B)."""
     (length, channels, count), size = rows.y.shape, model.sensor.state_dim
+    learned = jax.device_get(model.learned_noise())
     y, context, states = jax.tree.map(
         lambda part: np.moveaxis(part, -1, 1).reshape(length * count, *part.shape[1:-1]),
-        (rows.y - np.asarray(noise.offset(model))[:, None], rows.context, track[:, :size]),
+        ((rows.y - learned.offset[:, None]) / learned.gain[:, None], rows.context, track[:, :size]),
     )
     residuals = np.asarray(_residuals(noise.sensor(model), y, context, states), float)
     residuals = residuals.reshape(length, count, channels)
@@ -158,6 +161,13 @@ def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: Any
     return wrap(jnp.subtract(y, fitted), sensor.angles)
 
 
-def _without_outliers(values: np.ndarray) -> np.ndarray:
+@jit_small_matrices
+def linearised(sensor: Sensor, states: AnyArray, context: AnyArray | None) -> tuple[Array, Array]:
+    """h (T, n) at `states`, and its slopes (T, n, m)."""
+    measure, slope = (jax.vmap(one) for one in (sensor.measure, jax.jacfwd(sensor.measure)))
+    return measure(jnp.asarray(states), context), slope(jnp.asarray(states), context)
+
+
+def without_outliers(values: np.ndarray) -> np.ndarray:
     limit = 3 * np.quantile(np.abs(values), 0.9) if len(values) else 0
     return np.clip(values, -limit, limit)

@@ -10,7 +10,7 @@ from jax import Array
 
 from .._core.model import Model
 from .._motion import recursion
-from . import calibration, classical, inheritance, survey, timing
+from . import calibration, classical, inheritance, offsets, survey, timing
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -55,9 +55,10 @@ def fit(
     # Following the slow errors changes no score, so training does without it.
     design = result.model.design._replace(slow=bool(np.any(plain.units.slow_share)))
     result = result._replace(model=replace(result.model, design=design))
+    model, unpinned = result.model, offsets.unpinned_variance(result.model, data)
     if data.states is None or result.interrupted:
-        return result
-    return result._replace(model=calibration.calibrated(key, result.model, data))
+        return result._replace(model=model.with_units(error_floor=unpinned))
+    return result._replace(model=calibration.calibrated(key, model, data, unpinned))
 
 
 def _if_supported(key: Array, untrained: Model, result: Trained) -> Trained:

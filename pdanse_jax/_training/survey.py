@@ -14,12 +14,13 @@ from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._motion import recursion
-from . import residuals, tracks
+from . import offsets, residuals, tracks
 from .windows import Recordings
 
-NOISE_PARTS = ("white", "slow", "offset", "delay")
+NOISE_PARTS = ("white", "slow", "offset", "gain", "delay")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
+_OFFSET_ROUNDS = 2
 _STIFFEST = 6  # powers of e, in the motion's noise
 _CLEARLY_WORSE = 1.02
 
@@ -43,8 +44,17 @@ def prepare(
     whole, data = data, _enough_to_track(model, data)
     estimate = _rough_track(key, without_particles(model), data)
     evidence = residuals.evidence(model, data, estimate)
+    shifted = offsets.learning(model, evidence.shown if parts is None else parts)
+    # Large offsets make the track hop between the channels, which would pass for slow errors.
+    if shifted.design.learned and not model.sensor.parameters:
+        for _ in range(_OFFSET_ROUNDS):
+            shifted = offsets.improved(shifted, data, estimate)
+            corrected = offsets.taken_off(shifted, data)
+            estimate = _rough_track(key, without_particles(model), corrected)
+        evidence = residuals.evidence(model, corrected, estimate)
     if parts is None:
-        parts = ("white", *evidence.shown, *["delay"] * has_clock)
+        slow = {"slow"} & set(evidence.shown)
+        parts = ("white", *slow, *shifted.design.learned, *["delay"] * has_clock)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     # While h has parameters to learn, the residuals hold their error too.
     by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
@@ -72,6 +82,7 @@ def prepare(
     params = recursion.initial_params(key, model)
     noise = jnp.log(model.units.velocity_scale / 4)
     params["motion"] |= {"state": noise, "velocity": noise}
+    params["noise"] |= {name: shifted.params["noise"][name] for name in shifted.design.learned}
     if by_residuals:
         params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, noise.dtype))
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)

@@ -25,7 +25,9 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
             f"Learned variance of slow errors: {_listed(noise.slow_var)}, with a time constant of "
             f"{float(noise.time_constant):.3g} {unit}"
         )
-    if "offset" in model.design.learned:
+    if "gain" in model.design.learned:
+        lines.append(f"Learned gains: {_listed(noise.gain)}")
+    if {"offset", "gain"} & set(model.design.learned):
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
     if noise.outlier_share >= _NOTABLE_SHARE:
         lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")

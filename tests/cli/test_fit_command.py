@@ -147,7 +147,7 @@ def test_simulated_files_need_no_column_options_and_labels_are_opt_in(run, fits)
         ("--sensor cubic --noise-var 1 -y r,q", 1, "no column 'q': it has time, r, b"),
         ("--sensor cubic --noise-var 1 -y r,b -x r", 1, "2 states, but --states gives 1"),
         ("--sensor cubic --noise-var 1 -y r --time '' --time-step", 1, "no time column"),
-        ("--sensor cubic --noise-parts pink", 2, "any of white, slow, offset, delay"),
+        ("--sensor cubic --noise-parts pink", 2, "any of white, slow, offset, gain, delay"),
         ("--sensor cubic --start-sensor cubic", 2, "the model in --start"),
         ("--sensor cubic --noise-var 1 --method paper --smoother", 1, "needs the method"),
         ("--sensor cube", 2, "neither FILE.py:NAME nor one of"),

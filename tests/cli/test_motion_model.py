@@ -92,11 +92,12 @@ def test_equal_steps_put_the_learned_times_in_the_unit_of_the_stamps(run, kalman
 
 
 def test_every_learned_part_is_told(kalman):
-    design = kalman.model.design._replace(learned=("offset",), slow=True, network=True)
+    design = kalman.model.design._replace(learned=("offset", "gain"), slow=True, network=True)
     model = replace(kalman.model.with_units(network_gain=0.25), design=design)
-    params = noise.initial_params(model) | {"offset": np.array([2.0])}
+    params = noise.initial_params(model) | {"offset": np.array([2.0]), "gain": np.ones(1)}
     model = model.with_params(model.params | {"noise": params, "lead": 2.0})
-    _, slow, offset, lead, gain = learned_lines(model, timed=True)
+    _, slow, gains, offset, lead, gain = learned_lines(model, timed=True)
+    assert gains == f"Learned gains: {model.noise.gain[0]:.4g}" and model.noise.gain[0] > 1
     assert f"ahead of the measurements by {2 * np.median(DT[1:]):.3g}" in lead
     assert f"{model.noise.slow_var[0]:.4g}" in slow and f"{model.noise.time_constant:.3g}" in slow
     assert offset == f"Learned offsets: {model.noise.offset[0]:.4g}" and "adds 0.25" in gain
