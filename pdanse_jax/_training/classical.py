@@ -79,7 +79,9 @@ def fit(
     # A velocity that died within a step could not be revived, by the network or in use. And the
     # likelihood would take the wandering of slow errors for a short-lived one, which makes it lag.
     lifetime = persistence(model, data) if "slow" in model.design.learned else 1.0
-    found = _descend(key, model, batch, ("steering",), lifetime=lifetime)
+    # Until inputs or labels tell more, the whole track shows a gain better than a few windows do.
+    regressed = ("gain",) * (data.states is None and not model.sensor.parameters)
+    found = _descend(key, model, batch, ("steering", *regressed), lifetime=lifetime)
     if "steering" in model.params:
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
