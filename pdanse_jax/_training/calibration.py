@@ -6,7 +6,6 @@ from jax import Array
 
 from .._core.measurement import wrap
 from .._core.model import Model
-from .._motion import slow_errors
 from . import timing, tracks
 from .windows import Recordings
 
@@ -19,8 +18,8 @@ _SURE = 3.0  # standard errors
 def calibrated(key: Array, model: Model, data: Recordings, unpinned: np.ndarray) -> Model:
     """With the sensor's delay, and each labelled component's variance P made a P + b.
 
-    A short labelled stretch may well be an easy one, so it takes back no more than half of the
-    margin on slow errors. The other components get the variances `unpinned` added.
+    It never shrinks (a ≥ 1, b ≥ 0): a short labelled stretch may well be an easy one. The other
+    components get the variances `unpinned` added.
     """
     assert data.states is not None
     if "delay" in model.design.learned:
@@ -28,10 +27,8 @@ def calibrated(key: Array, model: Model, data: Recordings, unpinned: np.ndarray)
     estimate = tracks.filter_steps(key, model, data, np.isfinite(data.states).any(1))
     errors = np.asarray(wrap(data.states - estimate.mean, model.sensor.state_angles), float)
     variances = np.einsum("tii->ti", estimate.cov).astype(float)
-    least = (1 + 1 / slow_errors.MARGIN) / 2 if model.design.slow else 1.0
     found = [
-        _factor_and_floor(errors[known, index], variances[known, index], least)
-        or (1.0, unpinned[index])
+        _widening(errors[known, index], variances[known, index]) or (1.0, unpinned[index])
         for index, known in enumerate(np.isfinite(errors.T))
     ]
     factor, floor = np.array(found).T
@@ -84,21 +81,19 @@ def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.where(seen, values - values.sum(0) / np.maximum(seen.sum(0), 1), 0)
 
 
-def _factor_and_floor(
-    error: np.ndarray, variance: np.ndarray, least: float
-) -> tuple[float, float] | None:
+def _widening(error: np.ndarray, variance: np.ndarray) -> tuple[float, float] | None:
     if len(error) < _FEWEST_LABELS or not error.any():
         return None
     # Errors that change slowly give few independent samples, so their size is itself uncertain.
-    # The margin is small because the `least` factor is one too.
+    # The margin is small because never narrowing is one too.
     margin = 1 + 0.5 / np.sqrt(_independent_samples(error / np.sqrt(variance)))
     needed, usual = margin * (error / _NORMAL_95) ** 2, np.median(variance)
     candidates = []
     for share in _FLOOR_SHARES:
         shape = (1 - share) * variance + share * usual
-        size = max(np.quantile((needed - variance) / shape, 0.95), 0 if share else least - 1)
-        scaled = variance + size * shape
-        cost = np.mean(np.log(scaled) / 2 + 2.5 * np.log1p(error**2 / scaled / 4))
+        size = max(np.quantile((needed - variance) / shape, 0.95), 0)
+        widened = variance + size * shape
+        cost = np.mean(np.log(widened) / 2 + 2.5 * np.log1p(error**2 / widened / 4))
         candidates.append((cost, 1 + size * (1 - share), size * share * usual))
     return min(candidates)[1:]
 

@@ -105,10 +105,10 @@ def test_an_angle_has_no_gain_and_restating_the_noise_changes_none(knowing):
     assert_allclose(restated.noise.offset, model.noise.offset, atol=1e-6)
 
 
-@pytest.mark.parametrize(("size", "least", "expected"), [(0.1, 1, 1), (0.1, 0.75, 0.75), (4, 1, 4)])
-def test_labels_scale_the_variance_to_the_errors_but_no_lower_than_allowed(size, least, expected):
+@pytest.mark.parametrize(("size", "expected"), [(0.1, 1), (4, 4)])
+def test_labels_widen_the_variance_to_the_errors_and_never_narrow_it(size, expected):
     rng = np.random.default_rng(0)
     variance = rng.uniform(0.2, 2, 5000)
     error = np.sqrt(size * variance) * rng.normal(size=5000)
-    factor, floor = calibration._factor_and_floor(error, variance, least)
+    factor, floor = calibration._widening(error, variance)
     assert np.mean(factor * variance + floor) == pytest.approx(expected * 1.1, rel=0.08)
