@@ -1,6 +1,6 @@
 """`jit` with the CPU compiler's options that suit long chains of small matrix operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -33,16 +33,24 @@ def jit_small_matrices(
 
     @cache
     def jitted(names: tuple[str, ...]) -> Callable[Arguments, Result]:
-        options = {name: _OPTIONS[name] for name in names if _is_known(name)}
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options or None)
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options(names))
 
     @wraps(function)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         model = next((one for one in arguments if isinstance(one, Model)), None)
-        outermost = get_opaque_trace_state() == _UNTRACED
-        return jitted(_suited_to(model, wide) if outermost else ())(*arguments, **named)
+        return jitted(_suited_to(model, wide) if is_outermost() else ())(*arguments, **named)
 
     return call
+
+
+def options(names: Collection[str] = tuple(_OPTIONS)) -> dict[str, str | bool] | None:
+    """Those of the named options that this version of XLA has."""
+    return {name: _OPTIONS[name] for name in names if _is_known(name)} or None
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is tracing the caller."""
+    return get_opaque_trace_state() == _UNTRACED
 
 
 def _suited_to(model: Model | None, wide: bool) -> tuple[str, ...]:

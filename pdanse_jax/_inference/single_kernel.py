@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from .._arrays import sharding
-from .._core.compiling import _OPTIONS, _UNTRACED, _is_known
+from .._core import compiling
 from .._core.model import Model
 from . import bundle
 
@@ -51,7 +51,7 @@ def call(
 
     Under a transformation the work may no longer be tiny, so it is compiled as usual.
     """
-    if get_opaque_trace_state() != _UNTRACED:
+    if not compiling.is_outermost():
         return _as_usual(function, static, model, arguments)
     if (programs := _bound.get(model)) is None:
         programs = _bound[model] = {}
@@ -96,8 +96,7 @@ def _program(
             return work(*arguments)
 
     # `jit_small_matrices` would choose these anew on every call, which slows a step.
-    options = {name: value for name, value in _OPTIONS.items() if _is_known(name)}
-    return jax.jit(whole, compiler_options=options or None)
+    return jax.jit(whole, compiler_options=compiling.options())
 
 
 def _fits(jaxpr: Jaxpr, largest: float = _LARGEST_ARRAY) -> bool:
