@@ -11,6 +11,7 @@ from .._core.measurement import Sensor
 from .._core.model import Model
 from .._core.reals import AnyArray
 
+SYSTEMATIC = ("offset", "gain")  # the parts that shift a reading, where others scatter it
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
 _COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1.0, 30.0
 # An offset or a gain is weakly told from the state, so it would soak up any error of the model.
@@ -74,6 +75,6 @@ def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:
         "parameters": _PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
-    shifts = jnp.concatenate([params[name] for name in ("offset", "gain") if name in params])
+    shifts = jnp.concatenate([params[name] for name in SYSTEMATIC if name in params])
     offsets = jnp.sum((shifts / _OFFSET_SPREAD) ** 2) / 2
     return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(num_steps, OFFSET_EVIDENCE)

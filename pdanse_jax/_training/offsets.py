@@ -19,7 +19,6 @@ from .._motion import noise
 from . import residuals
 from .windows import Recordings
 
-PARTS = ("offset", "gain")
 _SAMPLED_STEPS = 256
 _POOLED_STEPS = 16  # channels that take turns are still seen from about one place
 
@@ -36,7 +35,7 @@ class _Regression(NamedTuple):
 
 def learning(model: Model, parts: Collection[str]) -> Model:
     """With only the offsets and gain among `parts` to learn."""
-    learned = tuple(part for part in PARTS if part in parts)
+    learned = tuple(part for part in noise.SYSTEMATIC if part in parts)
     model = replace(model, design=model.design._replace(learned=learned))
     return model.with_params(model.params | {"noise": noise.initial_params(model)})
 
@@ -46,9 +45,9 @@ def taken_off(model: Model, data: Recordings) -> Recordings:
     return data._replace(rows=data.rows._replace(y=(data.rows.y - learned.offset) / learned.gain))
 
 
-def improved(model: Model, data: Recordings, track: Estimate) -> Model:
-    """After one Gauss-Newton step, from a track of the data with its offsets `taken_off`."""
-    rows, left = residuals.standardised(model.sensor, taken_off(model, data), track)
+def improved(model: Model, corrected: Recordings, track: Estimate) -> Model:
+    """After one Gauss-Newton step, from data with the offsets `taken_off`, and its track."""
+    rows, left = residuals.standardised(model.sensor, corrected, track)
     found = _regression(model, rows, np.asarray(track.mean[: len(left)]))
     with warnings.catch_warnings(action="ignore"):  # a channel that is not seen has no pull
         left = np.nan_to_num(np.nanmedian(left[found.pooled], 1), posinf=0, neginf=0)
@@ -57,14 +56,14 @@ def improved(model: Model, data: Recordings, track: Estimate) -> Model:
     parts = np.split(
         (found.values + step).astype(rows.y.dtype), [len(left.T) * _has_offsets(model)]
     )
-    changed = {name: part for name, part in zip(PARTS, parts, strict=True) if part.size}
+    changed = {name: part for name, part in zip(noise.SYSTEMATIC, parts, strict=True) if part.size}
     return model.with_params(model.params | {"noise": model.params["noise"] | changed})
 
 
 def unpinned_variance(model: Model, data: Recordings) -> np.ndarray:
     """(m,), at a typical step. What the data hides is taken to be as large as what it shows."""
     size = model.sensor.state_dim
-    if not set(PARTS) & set(model.design.learned):
+    if not set(noise.SYSTEMATIC) & set(model.design.learned):
         return np.zeros(size)
     assert data.track is not None
     values, _, moves, _, hidden = _regression(model, data.rows, data.track[:, :size])
@@ -94,7 +93,9 @@ def _regression(model: Model, rows: Row, track: np.ndarray) -> _Regression:
         unit = model.with_params({"noise": {"gain": np.ones_like(params["gain"])}})
         gain, shift = jax.device_get(unit.sensor_gain())
         columns.append(((gain - 1) * np.where(sound, reading, 0) + shift)[..., None])
-    values = np.concatenate([params[name] for name in PARTS if name in model.design.learned])
+    values = np.concatenate(
+        [params[name] for name in noise.SYSTEMATIC if name in model.design.learned]
+    )
 
     share = (np.isfinite(rows.y[pooled]).mean(1) * sound)[..., None]
     weight = np.sqrt(share / np.asarray(model.variance_factor())[:, None]) / std[:, None]

@@ -52,11 +52,12 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     chance = 4 / np.sqrt(max(counts.sum(), 1))
 
     # Signs decide, so that a stretch where the track was poor does not.
-    shown, leaning = [], np.array([np.sign(one).sum() for one in series]) / np.maximum(counts, 1)
+    shown: list[str] = []
+    leaning = np.array([np.sign(one).sum() for one in series]) / np.maximum(counts, 1)
     if counts @ leaning**2 > counts.sum() * (_OFFSET_SHARE + channels * chance**2 / 4):
         # A sensor that was not calibrated for the one was not for the other. But parameters of h
         # may already stand for its scale.
-        shown += ["offset"] if sensor.parameters else ["offset", "gain"]
+        shown += ["offset"] if sensor.parameters else noise.SYSTEMATIC
         series = [one - one.sum() / max(len(one), 1) for one in series]
     agreement = sum(np.sign(one[1:] * one[:-1]).sum() for one in series)
     if agreement > counts.sum() * max(_CORRELATION, chance):

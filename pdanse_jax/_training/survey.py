@@ -13,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
-from .._motion import recursion
+from .._motion import noise, recursion
 from . import offsets, residuals, tracks
 from .windows import Recordings
 
-NOISE_PARTS = ("white", "slow", "offset", "gain", "delay")
+NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
 _OFFSET_ROUNDS = 2
@@ -47,8 +47,9 @@ def prepare(
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
     # Large offsets make the track hop between the channels, which would pass for slow errors.
     if shifted.design.learned and not model.sensor.parameters:
+        corrected = data
         for _ in range(_OFFSET_ROUNDS):
-            shifted = offsets.improved(shifted, data, estimate)
+            shifted = offsets.improved(shifted, corrected, estimate)
             corrected = offsets.taken_off(shifted, data)
             estimate = _rough_track(key, without_particles(model), corrected)
         evidence = residuals.evidence(model, corrected, estimate)
@@ -80,11 +81,11 @@ def prepare(
     if len(data.lengths) >= _MANY_RECORDINGS:
         track[np.cumsum(data.lengths) - data.lengths] = np.nan
     params = recursion.initial_params(key, model)
-    noise = jnp.log(model.units.velocity_scale / 4)
-    params["motion"] |= {"state": noise, "velocity": noise}
+    wander = jnp.log(model.units.velocity_scale / 4)
+    params["motion"] |= {"state": wander, "velocity": wander}
     params["noise"] |= {name: shifted.params["noise"][name] for name in shifted.design.learned}
     if by_residuals:
-        params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, noise.dtype))
+        params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, wander.dtype))
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.model import Model
+from .._motion.noise import SYSTEMATIC
 
 _NOTABLE_SHARE = 0.005
 
@@ -27,7 +28,7 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         )
     if "gain" in model.design.learned:
         lines.append(f"Learned gains: {_listed(noise.gain)}")
-    if {"offset", "gain"} & set(model.design.learned):
+    if set(SYSTEMATIC) & set(model.design.learned):
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
     if noise.outlier_share >= _NOTABLE_SHARE:
         lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")

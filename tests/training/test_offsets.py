@@ -50,7 +50,7 @@ def test_large_offsets_and_a_gain_are_learned_and_do_not_pass_for_slow_errors(tm
         model, y, pdanse.filter(KEY, model, y, context=context), states, context=context
     )
     assert (found.coverage > 0.85).all() and not found.warnings
-    ungained = pdanse.filter(KEY, with_gain(model, offsets.PARTS, 0.0), y, context=context)
+    ungained = pdanse.filter(KEY, with_gain(model, noise.SYSTEMATIC, 0.0), y, context=context)
     assert found.rmse < 0.7 * pdanse.metrics.rmse(states, ungained.mean)
 
 
