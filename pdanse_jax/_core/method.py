@@ -57,7 +57,8 @@ class Method:
         steps, batch_size: optimiser steps, and windows in each.
         window: the length that long recordings are cut to.
         truncation: time steps per optimiser step; the filter runs on through the window.
-        learning_rate, weight_decay: of AdamW.
+        learning_rate, weight_decay: of AdamW. With `feedback` and no grid, the hidden matrices take
+            Muon's steps, at about the same size.
         schedule: "cosine" with warm-up and clipping; the paper's 6,000 epochs of plain Adam; or
             "annealed", which is cosine with Muon, a start at zero and widened particles.
         anneal: with the paper's network and loss, no labels and `steps` left open, take the

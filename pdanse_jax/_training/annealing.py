@@ -9,10 +9,9 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-import optax
 
 from .._core.method import Method
-from .._core.model import Model, Params
+from .._core.model import Model
 from .._core.reals import AnyArray
 from .objective import Batch
 from .windows import Recordings
@@ -25,8 +24,6 @@ _MOST_RESPONSE = 2.0  # of a channel's deviation
 _START_WIDTH = -2.0  # makes the prior's deviation about an eighth of the state's
 _SPREAD = 0.2  # of the state's deviation
 _LIT = 3.0  # standard deviations by which a measurement's power exceeds that of noise alone
-# Shares of the method's learning rate.
-_ADAM_RATE, _HIDDEN_RATE, _READOUT_RATE = 0.5, 0.45, 0.05
 
 
 def resolved(method: Method, *, labelled: bool) -> Method:
@@ -105,42 +102,3 @@ def with_spread(batch: Batch, method: Method, step: int) -> Batch:
     lit = power > seen + _LIT * np.sqrt(2 * seen)
     spread = _SPREAD * max(1 - step / method.steps, 0) ** 2
     return batch._replace(spread=(spread * lit).astype(batch.weight.dtype))
-
-
-def optimizer(rate: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:
-    """Muon for the hidden matrices, and Adam for the rest.
-
-    Muon's orthogonal steps follow weak directions that Adam needs tens of thousands of steps for.
-    The readout is slow, as in an unscaled network: a fast one throws the mean far into the flat
-    parts of h, from where no gradient brings it back.
-    """
-
-    def kind(path: jax.tree_util.KeyPath, leaf: jax.Array) -> str:
-        name = jax.tree_util.keystr(path, simple=True, separator="/")
-        if "readout" in name:
-            return "readout"
-        return "hidden" if leaf.ndim == 2 and "layers_0/input_kernel" not in name else "rest"
-
-    def to_unit_size(updates: Params, _: Params | None) -> Params:
-        return jax.tree.map(lambda step: step * max(step.shape) ** 0.5, updates)
-
-    def descend(share: float) -> optax.GradientTransformation:
-        return optax.chain(
-            optax.add_decayed_weights(weight_decay),
-            optax.scale_by_learning_rate(lambda step: share * rate(step)),
-        )
-
-    def as_matrices(params: Params) -> Params:
-        return jax.tree.map(lambda _: optax.contrib.MuonDimensionNumbers(), params)
-
-    adam = optax.scale_by_adam(b2=0.99)
-    muon = optax.contrib.scale_by_muon(beta=0.9, weight_dimension_numbers=as_matrices)
-    parts = {
-        "hidden": optax.chain(muon, optax.stateless(to_unit_size), descend(_HIDDEN_RATE)),
-        "readout": optax.chain(adam, descend(_READOUT_RATE)),
-        "rest": optax.chain(adam, descend(_ADAM_RATE)),
-    }
-    return optax.chain(
-        optax.clip_by_global_norm(1.0),
-        optax.partition(parts, lambda params: jax.tree.map_with_path(kind, params)),
-    )

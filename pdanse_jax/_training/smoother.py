@@ -16,9 +16,8 @@ from .._core.model import Model, Params
 from .._recurrent import recursion, smoothing
 from .._recurrent.smoothing import Side
 from .._update.particles import full_cov
-from . import objective
+from . import objective, optimizers
 from .objective import Batch
-from .steps import default_optimizer
 from .trainer import Trainer
 from .windows import Recordings, Windows
 
@@ -120,7 +119,7 @@ def _trained_join(key: Array, model: Model, training: Examples, held_out: Exampl
     assert model.method.steps is not None
     each = min(-(-model.method.steps // _ROUNDS), _LONGEST_ROUND)
     optimizer = optax.apply_if_finite(
-        default_optimizer(replace(model.method, steps=each * _ROUNDS)), each * _ROUNDS
+        optimizers.adamw(replace(model.method, steps=each * _ROUNDS)), each * _ROUNDS
     )
     count = training[2].weight.shape[-1]
     training = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), training)

@@ -14,10 +14,9 @@ from jax.typing import ArrayLike
 
 from .._arrays import sharding
 from .._core.compiling import jit_small_matrices
-from .._core.method import Method
 from .._core.model import Model, Params
 from .._inference.engines import Memory, engine
-from . import annealing, objective
+from . import objective
 from .objective import Batch
 
 # What the backward pass keeps of this many windows still fits a CPU's cache.
@@ -36,41 +35,6 @@ class TrainState(NamedTuple):
 
 
 Dispatch = Callable[[TrainState, Model, Batch, Array, ArrayLike], tuple[TrainState, Array]]
-
-
-def default_optimizer(method: Method) -> optax.GradientTransformation:
-    assert method.steps is not None
-    if method.schedule == "paper":
-        period = max(method.steps // 6, 1)
-        return optax.adam(
-            optax.exponential_decay(method.learning_rate, period, 0.8, staircase=True)
-        )
-    warm_up = method.steps // 20
-    rate = optax.warmup_cosine_decay_schedule(
-        method.learning_rate / 20,
-        method.learning_rate,
-        warm_up,
-        method.steps,
-        method.learning_rate / 100,
-    )
-    if method.schedule == "annealed":
-        return annealing.optimizer(rate, method.weight_decay)
-    return optax.chain(
-        optax.clip_by_global_norm(1.0),
-        optax.adamw(
-            rate,
-            b2=0.99,
-            weight_decay=method.weight_decay,
-            mask=_network_matrices,
-        ),
-    )
-
-
-def _network_matrices(params: Params) -> Params:
-    """Which parameters decay. The inputs' steering is a matrix too, but is fitted before."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: leaf.ndim > 1 and path[0].key != "steering", params
-    )
 
 
 def initial_state(params: Params, optimizer: optax.GradientTransformation) -> TrainState:

@@ -11,9 +11,8 @@ from .._arrays import sharding
 from .._core.model import Model
 from .._core.reals import Numbers
 from .._storage.tensor_file import PathLike
-from . import annealing, checkpoints, loop, schedule, windows
+from . import annealing, checkpoints, loop, optimizers, schedule, windows
 from .objective import Batch
-from .steps import default_optimizer
 from .windows import Recordings, Windows
 
 _FEWEST_WINDOWS_PER_DEVICE = 8
@@ -61,7 +60,7 @@ class Trainer:
             model,
             sample,
             self.gather(data, held_out),
-            optimizer=default_optimizer(method) if self.optimizer is None else self.optimizer,
+            optimizer=self.optimizer or optimizers.default_for(model, self.version),
             mesh=sharding.batch_mesh(self.mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
             checkpoint=self.checkpoint,
             identity=identity,
