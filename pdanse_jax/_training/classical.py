@@ -89,7 +89,9 @@ def fit(
         complete = law[: model.sensor.state_dim].any((1, 2)).all()
         held = ("steering",) if complete else ()
         steered = _descend(key, model.with_params(guess), batch, held, held_out)
-        if supported_gain(found.scores, steered.scores, held_out) > 0:
+        # Nor does one step show its worth in a gap, so its gain need not stand out from chance.
+        is_ahead = complete and (steered.scores - found.scores)[held_out].sum() > 0
+        if is_ahead or supported_gain(found.scores, steered.scores, held_out) > 0:
             found = steered
             if lead := timing.lead(partial(_scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
