@@ -21,6 +21,7 @@ from .windows import Recordings, Windows
 _STEPS, _SHORTEST, _LONGEST = 6400, 200, 800
 _ITERATIONS = 50
 _STEERED_ITERATIONS = 150
+_GAP = 10  # steps
 _SETTLED = 2e-4  # nats per step, over ten iterations
 
 
@@ -74,7 +75,8 @@ def fit(
 ) -> tuple[Model, float]:
     """The fitted model, with the units that a network needs, and its loss.
 
-    Inputs may steer the state only if that predicts the `held_out` steps better.
+    Inputs may steer the state only if that predicts the `held_out` steps better, or if they explain
+    the motion of every component and bridge gaps better.
     """
     # A velocity that died within a step could not be revived, by the network or in use. And the
     # likelihood would take the wandering of slow errors for a short-lived one, which makes it lag.
@@ -89,9 +91,9 @@ def fit(
         complete = law[: model.sensor.state_dim].any((1, 2)).all()
         held = ("steering",) if complete else ()
         steered = _descend(key, model.with_params(guess), batch, held, held_out)
-        # Nor does one step show its worth in a gap, so its gain need not stand out from chance.
-        is_ahead = complete and (steered.scores - found.scores)[held_out].sum() > 0
-        if is_ahead or supported_gain(found.scores, steered.scores, held_out) > 0:
+        if supported_gain(found.scores, steered.scores, held_out) > 0 or (
+            complete and _gain_across_gaps(key, found.model, steered.model, batch, held_out) > 0
+        ):
             found = steered
             if lead := timing.lead(partial(_scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
@@ -102,6 +104,22 @@ def fit(
     if {"delay", "lead"} <= set(model.design.learned):
         fitted = fitted.with_units(delay=timing.likely_delay(fitted, model.units.resolution))
     return fitted, found.loss
+
+
+def _gain_across_gaps(
+    key: Array, before: Model, after: Model, batch: Batch, held_out: np.ndarray
+) -> float:
+    """In predicting the first step after a gap, when every other stretch is blanked.
+
+    A precise sensor hides the worth of inputs from one step to the next. Such first steps are few,
+    so those for training count too.
+    """
+    phase = np.arange(len(batch.weight))[:, None] % (2 * _GAP)
+    y = np.where(phase[..., None] < _GAP, batch.rows.y, np.nan)
+    gapped = batch._replace(rows=batch.rows._replace(y=y))
+    judged = (phase == 0) & (held_out | (batch.weight > 0))
+    judged[0] = False
+    return supported_gain(_scores(key, before, gapped), _scores(key, after, gapped), judged)
 
 
 def _descend(
