@@ -13,6 +13,7 @@ from . import noise, recursion
 from .belief import Memory
 
 _ALIKE = 0.02
+_START_SPREAD = 0.5  # of the logarithms of the start's widths
 # Slow errors make a stretch of labels say the same thing again and again. At full weight the
 # sensor's offsets would be fitted to that stretch.
 _LABEL_SHARE_IF_SLOW = 0.02
@@ -79,10 +80,13 @@ def penalty(model: Model) -> Array:
     """-log of the priors, per measured step.
 
     In their own units the components are about equally lively. Otherwise one that the sensor sees
-    poorly is frozen, with false confidence, and the others make up for it.
+    poorly is frozen, with false confidence, and the others make up for it. And one recording
+    does not show how others start: each start that is seen narrows the first prior only a little.
     """
     motion = model.params["motion"]
     liveliness = jnp.logaddexp(2 * motion["state"], 2 * motion["velocity"]) / 2
     unlike = jnp.sum((liveliness - liveliness.mean()) ** 2) / 2
     steps, steering = model.units.num_steps, jnp.sum(model.params.get("steering", 0.0) ** 2) / 2
-    return noise.penalty(model.params["noise"], steps) + _ALIKE * unlike + steering / steps
+    start = jnp.sum((model.params["start"]["width"] / _START_SPREAD) ** 2) / 2
+    sensor = noise.penalty(model.params["noise"], steps)
+    return sensor + _ALIKE * unlike + (steering + start) / steps

@@ -162,6 +162,35 @@ def test_the_kalman_stage_learns_to_use_odometry():
     assert (pdanse.metrics.coverage(states, better) > 0.85).all()
 
 
+PRECISE = pdanse.Sensor(lambda x: x, 1, 0.02**2)
+
+
+def on_a_rail(seed):
+    """Positions that are measured far better than the speed is."""
+    rng = np.random.default_rng(seed)
+    speed = 3 * gaussian_filter1d(rng.normal(size=400), 8)[:, None]
+    states = np.cumsum(speed, 0)
+    y = states + 0.02 * rng.normal(size=states.shape)
+    return states, y, speed + 0.08 * rng.normal(size=states.shape)
+
+
+def test_odometry_bridges_gaps_even_if_it_adds_nothing_between_them():
+    _, y, speed = on_a_rail(3)
+    model = pdanse.fit(KEY, PRECISE, y, inputs=speed, method="kalman").model
+    states, y, speed = on_a_rail(103)
+    y[np.arange(len(y)) // 20 % 2 == 1] = np.nan
+    estimate = pdanse.filter(KEY, model, y, inputs=speed)
+    # Summing the speed's noise over gaps of 20 steps gives 0.18. Without it the error is over 2.
+    assert pdanse.metrics.rmse(states, estimate.mean) < 0.3
+
+
+def test_one_recording_that_starts_at_rest_does_not_make_others_do_so():
+    (before, y, _), (states, later, _) = on_a_rail(2), on_a_rail(102)
+    assert abs(before[1] - before[0]) < 0.1 and abs(states[1] - states[0]) > 1
+    model = pdanse.fit(KEY, PRECISE, y, method="kalman").model
+    assert_allclose(pdanse.filter(KEY, model, later).mean[:10], states[:10], atol=0.08)
+
+
 def pushed(seed):
     """x' = 0.9 x + (u² - 1) / 2 + noise. Only a network can learn what the input does."""
     rng = np.random.default_rng(seed)
