@@ -35,7 +35,13 @@ def with_smoother(trainer: Trainer, model: Model, data: Recordings) -> tuple[Mod
     total = len(data.rows.y)
     first, second = (_mirrored(part, total, trainer.length) for part in trainer.split)
     backwards = replace(trainer, split=(first, second), checkpoint=None)
-    trained = backwards.train(model.with_params(params["backward"]), _reversed(model, data))
+    assert model.method.steps is not None
+    # The join makes up for a rougher backward filter.
+    method = replace(model.method, steps=-(-model.method.steps // 2))
+    backward = replace(
+        model, params=params["backward"], design=model.design._replace(method=method)
+    )
+    trained = backwards.train(backward, _reversed(model, data))
     params["backward"] = trained.model.params
     model = Model(
         model.params | {"smoother": params},
