@@ -115,6 +115,7 @@ def _gain_across_gaps(
     so those for training count too.
     """
     phase = np.arange(len(batch.weight))[:, None] % (2 * _GAP)
+    # `Batch.hidden` would blank them too, but would have the loss compiled again.
     y = np.where(phase[..., None] < _GAP, batch.rows.y, np.nan)
     gapped = batch._replace(rows=batch.rows._replace(y=y))
     judged = (phase == 0) & (held_out | (batch.weight > 0))

@@ -94,7 +94,7 @@ def fit(
             the only parts to learn. With True or "white" no noise need be stated, and the result is
             put in `model.sensor.noise_var`.
         smoother: make sure that the model can `smooth`. A motion model or a law always can. For a
-            network alone this trains a smoother too, which takes longer.
+            network alone this trains a smoother too, which about doubles the time.
         start: a trained model to adapt, whose network and units are kept.
         state_range: (low, high), roughly where the state lies. Otherwise that is found from the
             labels, or from the measurements through h.
