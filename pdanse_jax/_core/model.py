@@ -172,6 +172,9 @@ class Model:
     def with_params(self, params: Params) -> "Model":
         return replace(self, params=params)
 
+    def with_method(self, method: Method) -> "Model":
+        return replace(self, design=self.design._replace(method=method))
+
     def with_units(self, **changes: ArrayLike) -> "Model":
         dtype = self.scaling.y_scale.dtype
         units = self.units._replace(**{k: jnp.asarray(v, dtype) for k, v in changes.items()})

@@ -38,9 +38,7 @@ def with_smoother(trainer: Trainer, model: Model, data: Recordings) -> tuple[Mod
     assert model.method.steps is not None
     # The join makes up for a rougher backward filter.
     method = replace(model.method, steps=-(-model.method.steps // 2))
-    backward = replace(
-        model, params=params["backward"], design=model.design._replace(method=method)
-    )
+    backward = model.with_method(method).with_params(params["backward"])
     trained = backwards.train(backward, _reversed(model, data))
     params["backward"] = trained.model.params
     model = Model(

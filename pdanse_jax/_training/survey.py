@@ -121,9 +121,7 @@ def _enough_to_track(model: Model, data: Recordings) -> Recordings:
 
 def without_particles(model: Model) -> Model:
     """The Kalman update alone is near enough to fit a few parameters, and faster."""
-    return replace(
-        model, design=model.design._replace(method=replace(model.method, update="linear"))
-    )
+    return model.with_method(replace(model.method, update="linear"))
 
 
 def _first_units(model: Model, data: Recordings) -> Units:

@@ -45,7 +45,7 @@ class Trainer:
         method = replace(model.method, steps=count)
         if open_ended and not self.has_batch_size:
             method = replace(method, batch_size=schedule.affordable_batch(model))
-        model = replace(model, design=model.design._replace(method=method))
+        model = model.with_method(method)
 
         def sample(index: int) -> Batch:
             rng = np.random.default_rng([*self.seed, index])
