@@ -94,6 +94,15 @@ def test_gradients_stay_finite_where_h_is_not():
     assert np.isfinite(gradient).all() and np.all(gradient != 0)
 
 
+@pytest.mark.parametrize("bound", ["weighted", "jensen", None])
+def test_a_prior_under_which_h_is_never_finite_gets_the_worst_loss(bound):
+    sensor, y = pdanse.Sensor(jnp.sqrt, 1, 0.1), np.array([[1], [1], [1], [1], [np.nan]])
+    mean, variance = np.array([[1, -50, np.nan, 1, -50], [0.01, 0.01, 0.01, np.nan, 0.01]])
+    loss = partial(losses.unsupervised, KEY, bound=bound) if bound else losses.danse
+    found = jax.jit(loss)(pdanse.Gaussian(mean[:, None], variance[:, None]), y, sensor)
+    assert_allclose(found, [-norm.logpdf(0, scale=0.1025**0.5), 1e30, 1e30, 1e30, 0], 1e-6, 0.03)
+
+
 def test_each_step_has_its_own_context_and_noise():
     sensor, context = pdanse.Sensor(lambda x, base: x - base, 2), Y[:, 1:]
     noise_var = np.array([[0.1], [0.2], [0.3], [0.4]])

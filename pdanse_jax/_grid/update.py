@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core.measurement import Sensor, wrap
 from .._core.reals import AnyArray
-from .._update.likelihood import student_scale
+from .._update.likelihood import IMPOSSIBLE, student_scale
 from .passes import Passes
 
 _LARGEST_MISFIT = 25.0  # so that one wild channel does not pass for a lost track
@@ -47,7 +47,7 @@ def assimilate(
     seen = jnp.isfinite(y)
     y, noise_var = jnp.where(seen, y, 0), jnp.where(seen, noise_var, 1)
 
-    def one_pass(members: Array, part: Sequence[AnyArray]) -> tuple[Array, tuple[Array, Array]]:
+    def one_pass(members: Array, part: Sequence[AnyArray]) -> tuple[Array, tuple[Array, ...]]:
         channels, slot, taper, used, reading, variance = part
         predicted = measure(_without_bad_gradients(members))
         if sensor.angles:
@@ -68,17 +68,17 @@ def assimilate(
         centred = members - jax.lax.stop_gradient(members[..., :1])
         cov = _einsum("svbk,sbk->svb", centred, deviations[slot]) / (count - 1)
         change = _einsum("svb,sbk->svbk", taper[:, None, None] * cov, shift[slot])
-        return members + change, (innovation, spread)
+        return members + change, (innovation, spread, valid.any(-1))
 
     used = seen[passes.channels] & passes.filled[..., None]
     variance = noise_var[passes.channels]
     parts = passes.channels, passes.slot, taper, used, y[passes.channels], variance
     members, by_pass = jax.lax.scan(one_pass, members, parts)
-    innovation, spread = by_pass
+    innovation, spread, predictable = by_pass
 
     dof = sensor.dof
     total = spread + (1 if dof is None else student_scale(dof) ** 2)
-    squares = innovation**2 / total
+    squares = jnp.where(predictable, innovation**2 / total, -2 * IMPOSSIBLE)
     if dof is None:
         peak = -(math.log(2 * math.pi) + jnp.log(total) + jnp.log(variance)) / 2
         log_density, score = peak - squares / 2, peak - softened(squares) / 2

@@ -11,7 +11,7 @@ from jax import Array
 from .._core import linalg
 from .._core.model import Model
 from .._core.row import Row
-from .._update.likelihood import observe
+from .._update.likelihood import IMPOSSIBLE, observe
 
 _GATE = 25.0  # squared deviations, beyond which a value's pull falls as it gets further
 # Exact labels would size the noise by the law's error in one step. That error persists, so a
@@ -54,6 +54,9 @@ def update(model: Model, mean: Array, factor: Array, row: Row, label: Array | No
         noise += (squares - 1) / (dof + 1)
     weight = jnp.where(seen, jax.lax.rsqrt(noise), 0)
     peak = jnp.sum(jnp.where(seen, likelihood.log_peak[:, 0] - jnp.log(noise) / 2, 0))
+    # Leaving out a channel that cannot be predicted must not improve the score.
+    unpredictable = likelihood.seen[:, 0] & ~jnp.isfinite(predicted[0, :, 0])
+    peak = jnp.where(unpredictable.any(), IMPOSSIBLE, peak)
 
     sees = (factor @ slope.T) ** 2 * (seen / (1 + spread))[None]
     misfit = sees @ jnp.minimum(squares, _GATE) / (sees.sum(1) + 1e-20)

@@ -167,6 +167,7 @@ def _weighed(
         rough = reading._replace(noise=reading.noise + hold(line.roughness))
         wider = linalg.total(jnp.log(rough.noise / reading.noise), 0)
         change = (straight - wider - rough.misfit(solution.residual[None])[0]) / 2
+        change = jnp.where(line.possible, change, -(GATE**2))
         return solution.mean, solution.factor, jnp.full_like(change, jnp.inf), change
 
     scale, count = reading.scale[:, None], len(draws)

@@ -20,7 +20,7 @@ from .._motion import loss as motion_loss
 from .._recurrent import recursion
 from .._recurrent.networks import GAIN
 from .._update import log_scores
-from .._update.likelihood import channel_variances, observe
+from .._update.likelihood import IMPOSSIBLE, channel_variances, observe
 from .._update.particles import prior_factor, to_states
 from . import anchoring
 from .anchoring import Openness
@@ -168,7 +168,8 @@ def _jensen(
         extra = extra if prior.cov.ndim == 2 else linalg.from_diagonal(extra)
         prior = Gaussian(prior.mean, prior.cov + extra)
     likelihood = observe(model.sensor, row.y, row.noise_var, row.context)
-    return log_scores.mean_log_likelihood(prior, likelihood, draws[..., None])
+    bound = log_scores.mean_log_likelihood(prior, likelihood, draws[..., None])
+    return jnp.where(bound > IMPOSSIBLE / 2, bound, _softened(model, row, bound))
 
 
 def _measured(

@@ -18,7 +18,8 @@ def mean_log_likelihood(prior: Gaussian, likelihood: Likelihood, draws: Array) -
     """Jensen's bound on log p(y): the mean log-likelihood of the particles where h is finite."""
     log_prob = likelihood.log_prob(to_states(prior.mean, prior_factor(prior), draws))
     possible = log_prob > IMPOSSIBLE / 2
-    return jnp.where(possible, log_prob, 0).sum(0) / jnp.maximum(possible.sum(0), 1)
+    mean = jnp.where(possible, log_prob, 0).sum(0) / jnp.maximum(possible.sum(0), 1)
+    return jnp.where(possible.any(0), mean, IMPOSSIBLE)
 
 
 def log_mean_weight(prior: Gaussian, likelihood: Likelihood, draws: Array) -> Array:

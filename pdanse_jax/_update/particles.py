@@ -81,6 +81,8 @@ def relinearise(
     residual = likelihood.whiten(likelihood.y[None] - predicted[:1])[0]
     # A channel for which h is not finite at a sigma point is left to the particle weights.
     usable = linalg.total(changes**2, 0) + residual**2 < 1e30
+    # It still counts against log p(y), or a prior that is NaN would get the best score of all.
+    unexplained = jnp.where(usable, 0, jnp.fmin(residual**2, -2 * IMPOSSIBLE))
     changes, residual = jnp.where(usable[None], changes, 0), jnp.where(usable, residual, 0)
 
     slope = (changes[:size] - changes[size:]) / (2 * _SIGMA_STEP)
@@ -101,7 +103,7 @@ def relinearise(
 
     left = residual - linalg.total(jacobian * centre[:, None], 0)
     log_evidence = linalg.total(
-        likelihood.log_peak - (left**2 / noise + jnp.log(noise)) / 2, 0
+        likelihood.log_peak - (left**2 / noise + jnp.log(noise) + unexplained) / 2, 0
     ) - linalg.total(centre**2 / 2 + jnp.log(linalg.diagonal(root)), 0)
     return Proposal(centre, spread, root), log_evidence
 

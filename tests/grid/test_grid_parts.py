@@ -100,6 +100,16 @@ def test_heavy_tails_pass_over_an_outlier():
     assert np.abs(result.members[:, 0, 0] - members).max() < 0.1
 
 
+@pytest.mark.parametrize("dof", [None, 4])
+def test_an_ensemble_that_predicts_nothing_scores_worse_than_a_poor_one(dof):
+    members, measured = np.random.default_rng(0).normal(size=(2, 12)), np.array([10.0])
+    poor, broken = (
+        assimilated(members, factor * np.eye(2)[:1], measured, np.ones(1), dof)
+        for factor in (1, np.nan)
+    )
+    assert -np.inf < broken.score < poor.score and broken.log_likelihood < poor.log_likelihood
+
+
 def test_the_law_can_be_lorenz_96():
     # One unit is the advection, whose gate is kept far from saturating. The columns are the
     # five neighbours and a constant.

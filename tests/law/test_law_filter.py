@@ -20,7 +20,7 @@ USUAL = np.diag(solve_discrete_lyapunov(MOVE, SHOCKS))
 MATRIX = np.eye(SIZE) + 0.3 * _rng.normal(size=(SIZE, SIZE))
 STATES = np.zeros((LENGTH, SIZE))
 for t in range(1, LENGTH):
-    STATES[t] = _rng.multivariate_normal(MOVE @ STATES[t - 1], SHOCKS)
+    STATES[t] = _rng.multivariate_normal(MOVE @ STATES[t - 1], SHOCKS, method="cholesky")
 Y = STATES @ MATRIX.T + NOISE**0.5 * _rng.normal(size=STATES.shape)
 
 
@@ -83,8 +83,14 @@ def test_wild_values_are_rejected_and_a_jump_is_followed(model):
     y[60:] += MATRIX @ np.full(SIZE, 40)
     estimate = pdanse.filter(KEY, model, y)
     assert np.flatnonzero(estimate.rejected[:60]).tolist() == [20, 30, 40]
-    assert np.abs(estimate.mean - STATES)[5:60].max() < 0.7
+    blanked = pdanse.filter(KEY, model, np.where(y == Y, Y, np.nan))
+    assert_allclose(estimate.mean[:60], blanked.mean[:60], atol=0.1)
     assert np.abs(estimate.mean - STATES - 40)[80:].max() < 2
+
+
+def test_a_law_that_is_not_finite_gets_the_worst_score(model):
+    broken = model.with_params(model.params | {"usual_mean": jnp.full(SIZE, np.nan)})
+    assert np.all(pdanse.filter(KEY, broken, Y).log_likelihood < -1e29)
 
 
 def test_an_unstable_law_stays_finite_over_a_long_gap(model):

@@ -102,7 +102,8 @@ def untrained_loss():
     "optimizer",
     [
         optax.polyak_sgd(0.05, f_min=-1),
-        optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(5)),
+        # With few tries the search fails on a noisy batch, and the step is taken all the same.
+        optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(40)),
         optax.chain(optax.adam(1e-2), optax.contrib.reduce_on_plateau()),
     ],
     ids=["polyak_sgd", "lbfgs", "reduce_on_plateau"],
@@ -112,6 +113,17 @@ def test_an_optimiser_may_need_the_value_of_the_loss(optimizer, untrained_loss, 
     options = {"state_range": (-2, 2), "optimizer": optimizer, "checkpoint": tmp_path / "run"}
     history = pdanse.fit(KEY, WAVE_SENSOR, waves()[1], method=method, **options).history
     assert history.validation_loss[-1] < untrained_loss / 2 and not history.skipped.any()
+
+
+def test_a_run_that_diverges_returns_the_weights_from_before():
+    states, y = waves()
+    method = pdanse.Method.named("paper", steps=96, **SMALL)
+    optimizer = optax.adam(lambda step: jnp.where(step == 95, 1e16, 1e-2))
+    model, history, _ = pdanse.fit(
+        KEY, WAVE_SENSOR, y, method=method, state_range=(-2, 2), optimizer=optimizer
+    )
+    assert history.validation_loss.argmax() == len(history.step) - 1
+    assert np.sqrt(np.mean((pdanse.filter(KEY, model, y).mean - states)[:, 10:] ** 2)) < 0.3
 
 
 def test_training_windows_never_reach_held_out_steps():
