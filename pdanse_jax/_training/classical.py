@@ -90,14 +90,14 @@ def fit(
         # Where it suffices, a regression over many steps is truer than the likelihood of one.
         complete = law[: model.sensor.state_dim].any((1, 2)).all()
         held = ("steering",) if complete else ()
-        steered = _descend(key, model.with_params(guess), batch, held, held_out)
+        steered = _descend(key, model.with_params(guess), batch, held, _STEERED_ITERATIONS)
         if supported_gain(found.scores, steered.scores, held_out) > 0 or (
-            complete and _gain_across_gaps(key, found.model, steered.model, batch, held_out) > 0
+            complete and _bridges_better(key, found.model, steered.model, batch, held_out)
         ):
             found = steered
             if lead := timing.lead(partial(_scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
-                found = _descend(key, model.with_params(guess), batch, held, held_out)
+                found = _descend(key, model.with_params(guess), batch, held, _STEERED_ITERATIONS)
     fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
         fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)
@@ -106,13 +106,13 @@ def fit(
     return fitted, found.loss
 
 
-def _gain_across_gaps(
+def _bridges_better(
     key: Array, before: Model, after: Model, batch: Batch, held_out: np.ndarray
-) -> float:
-    """In predicting the first step after a gap, when every other stretch is blanked.
+) -> bool:
+    """Whether `after` wins on most first steps after a gap, when every other stretch is blanked.
 
     A precise sensor hides the worth of inputs from one step to the next. Such first steps are few,
-    so those for training count too.
+    so those for training count too, and one lost track would outweigh the rest in a sum of scores.
     """
     phase = np.arange(len(batch.weight))[:, None] % (2 * _GAP)
     # `Batch.hidden` would blank them too, but would have the loss compiled again.
@@ -120,7 +120,8 @@ def _gain_across_gaps(
     gapped = batch._replace(rows=batch.rows._replace(y=y))
     judged = (phase == 0) & (held_out | (batch.weight > 0))
     judged[0] = False
-    return supported_gain(_scores(key, before, gapped), _scores(key, after, gapped), judged)
+    wins = np.sign(_scores(key, after, gapped) - _scores(key, before, gapped))
+    return supported_gain(0, wins, judged) > 0
 
 
 def _descend(
@@ -128,11 +129,11 @@ def _descend(
     model: Model,
     batch: Batch,
     held: Collection[str],
-    judge: np.ndarray | None = None,
+    iterations: int = _ITERATIONS,
     lifetime: np.ndarray | float = 1.0,
 ) -> Fitted:
-    """The best parameters, by the loss or on the steps `judge`. Those named in `held` stay, and a
-    velocity lasts for at least `lifetime` steps.
+    """The parameters with the least loss. Those named in `held` stay, and a velocity lasts for at
+    least `lifetime` steps.
 
     Resilient backpropagation follows the gradient's signs with a step size for each parameter,
     so a variance can fall by many powers of ten in a few iterations.
@@ -147,11 +148,11 @@ def _descend(
     highest = np.full_like(_flat(model), np.inf)
     highest[named("damping")] = -np.log(lifetime)
     values, previous = np.minimum(_flat(model), highest), np.zeros_like(pace)
-    best, least_judged = None, np.inf
+    best: Fitted | None = None
     losses: list[float] = []
     # Many channels make the loss large, and its changes with it.
     redundancy = max(np.isfinite(batch.rows.y).sum(1).mean() / model.sensor.state_dim, 1)
-    for iteration in range(_ITERATIONS if judge is None else _STEERED_ITERATIONS):
+    for iteration in range(iterations):
         found, gradient = _evaluated(key, _with_flat(model, values), batch)
         if not (np.isfinite(found.loss) and np.isfinite(gradient).all()):
             if best is None:
@@ -161,10 +162,9 @@ def _descend(
                 )
             values, pace, previous = (values + _flat(best.model)) / 2, pace / 2, 0 * previous
             continue
-        judged = found.loss if judge is None else -found.scores[judge].mean()
-        if best is None or judged < least_judged:
-            best, least_judged = found, judged
-        losses.append(min([found.loss, *losses[-1:]]))
+        if best is None or found.loss < best.loss:
+            best = found
+        losses.append(best.loss)
         enough = _SETTLED * redundancy**2 * (1 + iteration / 10)
         if len(losses) > 15 and losses[-11] - losses[-1] < enough:
             break
