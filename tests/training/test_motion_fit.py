@@ -16,7 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter1d
 
 import pdanse_jax as pdanse
-from pdanse_jax._training import checkpoints
+from pdanse_jax._core.row import Row
+from pdanse_jax._training import checkpoints, classical
+from pdanse_jax._training.objective import Batch
 from tests.motion import exact
 from tests.motion.exact import World
 
@@ -182,6 +184,16 @@ def test_odometry_bridges_gaps_even_if_it_adds_nothing_between_them():
     estimate = pdanse.filter(KEY, model, y, inputs=speed)
     # Summing the speed's noise over gaps of 20 steps gives 0.18. Without it the error is over 2.
     assert pdanse.metrics.rmse(states, estimate.mean) < 0.3
+
+
+@pytest.mark.parametrize(("usual_gain", "kept"), [(1.0, True), (0.0, False), (-1.0, False)])
+def test_one_lost_track_does_not_decide_whether_odometry_is_kept(monkeypatch, usual_gain, kept):
+    steered = np.random.default_rng(0).normal(usual_gain, size=(200, 5))
+    steered[100, 2] = -1000 if kept else 1000
+    scores = {"plain": np.zeros_like(steered), "steered": steered}
+    monkeypatch.setattr(classical, "_scores", lambda key, model, batch: scores[model])
+    batch = Batch(Row(np.zeros((200, 1, 5)), None, None, None), None, np.ones((200, 5)), None)
+    assert classical._bridges_better(KEY, "plain", "steered", batch, batch.weight == 0) is kept
 
 
 def test_one_recording_that_starts_at_rest_does_not_make_others_do_so():
