@@ -9,6 +9,7 @@ from .series import wrapped
 from .steps import Steps
 
 _FAR_OFF = 5  # standard deviations
+_JUMP = 4  # deviations of the last estimate and its prediction together
 _SHORTEST_LOSS = 10  # measured steps
 _MOST_REJECTED = 0.05
 _RETURN_STEPS = 5  # in which a filter gives way to the channels that have come back
@@ -57,7 +58,7 @@ def wrong_in_gaps(steps: Steps, angles: Sequence[int]) -> str | None:
     jump = np.abs(wrapped(steps.mean[after] - origins, angles)).min(0)
     spread = steps.cov[last] + steps.prior_cov[last]
     variance = spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
-    wrong = last[(returned & (jump**2 > _FAR_OFF**2 * variance[:, None]).any(2)).any(1)]
+    wrong = last[(returned & (jump**2 > _JUMP**2 * variance[:, None]).any(2)).any(1)]
     if not wrong.size:
         return None
     return (

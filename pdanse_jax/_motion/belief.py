@@ -34,7 +34,7 @@ class Memory(NamedTuple):
     lag: Lag
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused
     support: Array  # (B,): how far the measurements have borne the track out since it was found
-    unmeasured: Array  # (B,): 1 if the last step had no measurement
+    unmeasured: Array  # (B,): 1 if the last step had no measurement, ½ if it had too few
     started: Array  # (B,): 0 while the belief is that of the first step, before its measurement
 
 

@@ -91,6 +91,7 @@ class Line(NamedTuple):
     roughness: Array  # (n, B): the variance that the line leaves unexplained
     uncertainty: Array  # (n, B): of h over the distribution that the line was fitted on
     possible: Array  # (B,): h is finite at the origin
+    is_open: Array  # (B,): the seen channels respond to more directions than they can fix
 
 
 def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Line:
@@ -116,4 +117,5 @@ def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Li
         2 * linalg.total(bend**2, 0),
         linalg.total(slope**2, 0),
         usable.all(0),
+        likelihood.seen.sum(0) < ((up != 0) | (down != 0)).any(1).sum(0),
     )

@@ -24,6 +24,7 @@ _VAGUE = 4.0  # and one that says less than the usual range does
 _HEAD_START = 10.0  # of misfit, that a track which nothing has borne out has over a rival
 _MOST_REJECTED = 0.35  # a share: more than any model learns, and less than a mirror image rejects
 _REFUTED = -1.0
+_PARTLY = 0.5
 
 
 def searched(
@@ -41,12 +42,13 @@ def searched(
     """
     size, seen = model.sensor.state_dim, reading.likelihood.seen
     measured, lost = seen.any(0), memory.doubt > _LOST
-    refuted = measured & (memory.support < _REFUTED) & watchful
+    refuted = is_refuted(memory, seen) & watchful
     prediction = _without_vague_parts(model, prediction, measured & lost, refuted)
     mean = prediction.mean[:size]
     cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
     wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
-    afresh = refuted | (wide & ((memory.unmeasured > 0) | (dt > _PAUSE)) & watchful)
+    returned = memory.unmeasured > _PARTLY * (seen.sum(0) < size)
+    afresh = refuted | (wide & (returned | (dt > _PAUSE)) & watchful)
     residuals = reading.residuals(mean[None])
     challenged = ~(jnp.abs(residuals[0]) < 1e15).all(0)
     loyalty = jnp.full_like(dt, jnp.inf)
@@ -69,6 +71,15 @@ def searched(
         velocity_noise=prediction.velocity_noise + jnp.where(extra > 0, speed, 0),
     )
     return prediction, fix, wanted, afresh | (fix.widening > 1)
+
+
+def is_refuted(memory: Memory, seen: Array) -> Array:
+    return seen.any(0) & (memory.support < _REFUTED)
+
+
+def unmeasured(outcome: Outcome, seen: Array) -> Array:
+    """A bent sheet is a gap too, which ends once there are channels enough to fix the state."""
+    return jnp.where(seen.any(0), _PARTLY * outcome.bent, 1).astype(outcome.misfit.dtype)
 
 
 def support(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Array:

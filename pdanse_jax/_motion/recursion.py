@@ -106,6 +106,9 @@ def take_step(
             model, memory, prediction, reading, row.dt, watchful
         )
         support = jnp.where(found, 0, support)
+        # A false track's corrections all point one way, and that says nothing of the motion.
+        excess = jnp.where(recovery.is_refuted(memory, seen), 0, memory.lag.excess)
+        memory = memory._replace(lag=memory.lag._replace(excess=excess))
 
     def guess(prior: Guess) -> Guess:
         if fix is None:
@@ -139,7 +142,7 @@ def take_step(
         else memory.lag,
         jnp.where(measured, doubt, memory.doubt),
         recovery.support(model, support, outcome, seen),
-        1 - measured.astype(before.dtype),
+        recovery.unmeasured(outcome, seen),
         jnp.ones_like(memory.started),
     )
     return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))

@@ -1,10 +1,15 @@
 """The measurement update: a Kalman update on h's best line, which particles then correct.
 
 The prior is written as mean + loading · u with u standard normal, and the work is done on u.
+
+Too few channels leave a curved sheet of states open, and nearly the same one step after step. A
+line refitted to the measurement would tilt with its noise, and particles would see the same bend
+again. Both would pass for news of the place along the sheet, so the prior's line then stands alone.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -20,6 +25,7 @@ from .dynamics import sources
 from .reading import GATE, Line, Reading, fit_line
 
 Tree = TypeVar("Tree")
+_LEAST_NEWS = 0.01  # where the bend prevails, a step removes at most this share of the variance
 
 
 class _Hold(Protocol):
@@ -44,6 +50,7 @@ class Outcome(NamedTuple):
     misfit: Array  # (B,): about chi-squared, one degree per seen channel
     outliers: Array  # (n, B)
     gain: Array  # (m, n, B): of the whitened z on each channel's error, in its own deviations
+    bent: Array  # (B,): the state is left open on a sheet that bends by more than the noise
 
 
 class _Problem(NamedTuple):
@@ -88,7 +95,9 @@ def update(
     fixed = hold(problem)
 
     def refine(_: Array, last: Guess) -> Guess:
-        return _solve(fixed, fit_line(fixed.reading, *last), hold).state
+        line = fit_line(fixed.reading, *last)
+        closer = _solve(fixed, line, hold).state
+        return jax.tree.map(partial(linalg.choose, line.is_open), last, closer)
 
     line = fit_line(reading, *jax.lax.fori_loop(0, iterations - 1, refine, guess(hold(prior))))
     solution = _solve(problem, line, hold)
@@ -114,18 +123,19 @@ def update(
     )
     pull = solution.slope * (jnp.sqrt(reading.noise) / solution.noise)[None]
     gain = linalg.matmul(linalg.transpose(factor), pull)
-    found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain
+    bent = line.is_open & (line.roughness > reading.noise).any(0)
+    found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain, bent
     return Outcome(Belief(centre, spread), backward, *found)
 
 
 def _solve(problem: _Problem, line: Line, hold: _Hold) -> _Solution:
     reading, angles = problem.reading, problem.reading.likelihood.sensor.state_angles
     scale = reading.scale[:, None]
-    inflation = reading.inflation(line.residual, line.uncertainty + line.roughness)
-    noise = reading.noise * hold(inflation) + hold(line.roughness)
     away = wrap(line.origin - problem.mean, angles, axis=0) / scale
     residual = line.residual + linalg.total(line.slope * away[:, None], 0)
     slope = linalg.matmul(linalg.transpose(problem.loading), line.slope)
+    inflation = reading.inflation(line.residual, line.uncertainty + line.roughness)
+    noise = reading.noise * hold(inflation) + hold(_bend_noise(line, slope))
 
     weighted = slope / noise[None]
     information = linalg.matmul(weighted, linalg.transpose(slope))
@@ -145,6 +155,16 @@ def _solve(problem: _Problem, line: Line, hold: _Hold) -> _Solution:
     )
     along = linalg.matmul(factor, linalg.transpose(linalg.matmul(state.inverse, spread)))
     return _Solution(mean, factor, state, along, slope, residual, noise, log_evidence)
+
+
+def _bend_noise(line: Line, slope: Array) -> Array:
+    """(n, B): the noise that stands in for what the line leaves unexplained.
+
+    On an open sheet that error repeats and cannot be averaged away. The noise is then such that the
+    line's variance falls to the roughness, and barely further.
+    """
+    news = jnp.maximum(1 - line.roughness / (linalg.total(slope**2, 0) + 1e-30), _LEAST_NEWS)
+    return linalg.choose(line.is_open, line.roughness / news, line.roughness)
 
 
 def _weighed(
@@ -187,6 +207,8 @@ def _weighed(
     peak = jax.lax.stop_gradient(log_weights.max(0))
     weights = jnp.exp(log_weights - peak[None])
     mean, cov, _, concentration = hold(weighted_moments(draws, weights, make_up=True))
+    mean = linalg.choose(line.is_open, jnp.zeros_like(mean), mean)
+    cov = linalg.choose(line.is_open, linalg.identity(cov), cov)
     possible = peak > IMPOSSIBLE / 2
     factor = linalg.matmul(solution.along, linalg.factorise(cov)[0])
     change = jnp.where(possible, peak + jnp.log(weights.sum(0)) - math.log(count), -(GATE**2))

@@ -103,10 +103,20 @@ def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:
         motion |= {name: motion[name] - stiffness for name in ("state", "velocity")}
         stiffer = model.with_params(model.params | {"motion": motion})
         track = tracks.filter_steps(key, stiffer, data, everywhere)
-        tried.append((residuals.misfit(model, data, track), track))
+        tried.append((_misfit(model, data, track), track))
         if tried[-1][0] > _CLEARLY_WORSE * min(misfit for misfit, _ in tried):
             break
     return min(tried, key=lambda pair: pair[0])[1]
+
+
+def _misfit(model: Model, data: Recordings, track: Estimate) -> float:
+    """With fewer channels than states, a track that runs away can still fit every measurement.
+    Only how well it predicts them tells.
+    """
+    if data.rows.y.shape[1] >= model.sensor.state_dim:
+        return residuals.misfit(model, data, track)
+    measured = np.isfinite(data.rows.y).any(1)
+    return float(np.exp(-np.mean(track.log_likelihood[measured], dtype=float)))
 
 
 def _enough_to_track(model: Model, data: Recordings) -> Recordings:
