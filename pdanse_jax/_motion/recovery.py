@@ -1,6 +1,7 @@
 """When to doubt the track and search for the state, and how the prior makes room for the find."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,31 +25,39 @@ _VAGUE = 4.0  # and one that says less than the usual range does
 _HEAD_START = 10.0  # of misfit, that a track which nothing has borne out has over a rival
 _MOST_REJECTED = 0.35  # a share: more than any model learns, and less than a mirror image rejects
 _REFUTED = -1.0
-_PARTLY = 0.5
+_PARTLY = 0.5  # of `Memory.unmeasured`, after a step that left the state on a bent sheet
 
 
-def searched(
+class Search(NamedTuple):
+    prediction: Prediction  # with room for the fix
+    fix: Fix
+    sought: Array  # (B,)
+    is_new: Array  # (B,): the track starts again from the fix
+    refuted: Array  # (B,): the old track was false
+
+
+def search(
     model: Model,
     memory: Memory,
     prediction: Prediction,
     reading: Reading,
     dt: Array,
     watchful: bool,
-) -> tuple[Prediction, Fix, Array, Array]:
-    """The prior with room for the fix, the fix, where it was sought, and where the track is new.
+) -> Search:
+    """Look for the state wherever the track is in doubt.
 
     A track that starts from few channels may be the state's mirror image, and would dismiss the
     channels that say so as outliers. So leaving a track costs no more than has borne it out.
     """
     size, seen = model.sensor.state_dim, reading.likelihood.seen
     measured, lost = seen.any(0), memory.doubt > _LOST
-    refuted = is_refuted(memory, seen) & watchful
+    refuted = measured & (memory.support < _REFUTED) & watchful
     prediction = _without_vague_parts(model, prediction, measured & lost, refuted)
     mean = prediction.mean[:size]
     cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
     wide = (linalg.diagonal(cov) > _WIDE).any(0) | (memory.started == 0)
-    returned = memory.unmeasured > _PARTLY * (seen.sum(0) < size)
-    afresh = refuted | (wide & (returned | (dt > _PAUSE)) & watchful)
+    gap_ends = (memory.unmeasured == 1) | ((memory.unmeasured == _PARTLY) & (seen.sum(0) >= size))
+    afresh = refuted | (wide & (gap_ends | (dt > _PAUSE)) & watchful)
     residuals = reading.residuals(mean[None])
     challenged = ~(jnp.abs(residuals[0]) < 1e15).all(0)
     loyalty = jnp.full_like(dt, jnp.inf)
@@ -70,11 +79,7 @@ def searched(
         state_noise=prediction.state_noise + extra,
         velocity_noise=prediction.velocity_noise + jnp.where(extra > 0, speed, 0),
     )
-    return prediction, fix, wanted, afresh | (fix.widening > 1)
-
-
-def is_refuted(memory: Memory, seen: Array) -> Array:
-    return seen.any(0) & (memory.support < _REFUTED)
+    return Search(prediction, fix, wanted, afresh | (fix.widening > 1), refuted)
 
 
 def unmeasured(outcome: Outcome, seen: Array) -> Array:

@@ -102,12 +102,12 @@ def take_step(
     measured, support = seen.any(0), memory.support
     searched, fix = jnp.zeros_like(measured), None
     if model.method.recovery:
-        prediction, fix, searched, found = recovery.searched(
+        prediction, fix, searched, is_new, refuted = recovery.search(
             model, memory, prediction, reading, row.dt, watchful
         )
-        support = jnp.where(found, 0, support)
+        support = jnp.where(is_new, 0, support)
         # A false track's corrections all point one way, and that says nothing of the motion.
-        excess = jnp.where(recovery.is_refuted(memory, seen), 0, memory.lag.excess)
+        excess = jnp.where(refuted, 0, memory.lag.excess)
         memory = memory._replace(lag=memory.lag._replace(excess=excess))
 
     def guess(prior: Guess) -> Guess:
@@ -130,6 +130,9 @@ def take_step(
     normalised = outcome.shift * jax.lax.rsqrt(gained)
     doubt = recovery.doubt(model, memory.doubt, outcome, seen, searched, fix)
     informed = (before - after > 1e-4 * before) & ~searched[None]
+    # A lag shows only across an open sheet. To catch up along it too would take huge noise, on
+    # which the estimate runs away.
+    information = jnp.maximum(gained / before / after, outcome.sharpness)
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
         outcome.belief,
@@ -137,9 +140,7 @@ def take_step(
         hidden,
         memory.inputs,
         outcome.shift * jax.lax.rsqrt(before + 1e-30),
-        adaptation.watch(memory.lag, normalised, gained / before / after, informed)
-        if watchful
-        else memory.lag,
+        adaptation.watch(memory.lag, normalised, information, informed) if watchful else memory.lag,
         jnp.where(measured, doubt, memory.doubt),
         recovery.support(model, support, outcome, seen),
         recovery.unmeasured(outcome, seen),

@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     outliers: Array  # (n, B)
     gain: Array  # (m, n, B): of the whitened z on each channel's error, in its own deviations
     bent: Array  # (B,): the state is left open on a sheet that bends by more than the noise
+    sharpness: Array  # (m, B): see that function
 
 
 class _Problem(NamedTuple):
@@ -125,7 +126,18 @@ def update(
     gain = linalg.matmul(linalg.transpose(factor), pull)
     bent = line.is_open & (line.roughness > reading.noise).any(0)
     found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain, bent
-    return Outcome(Belief(centre, spread), backward, *found)
+    return Outcome(Belief(centre, spread), backward, *found, _sharpness(line, reading.noise))
+
+
+def _sharpness(line: Line, noise: Array) -> Array:
+    """On an open sheet, the information across it of the channels that see each component.
+
+    Elsewhere zero.
+    """
+    information = line.slope**2 / noise[None]
+    share = information / (linalg.total(information, 1)[:, None] + 1e-30)
+    sharpness = linalg.total(share * linalg.total(information, 0)[None], 1)
+    return jnp.where(line.is_open[None], sharpness, 0)
 
 
 def _solve(problem: _Problem, line: Line, hold: _Hold) -> _Solution:
