@@ -69,5 +69,5 @@ def _refitted(
 def _weights(likelihood: Likelihood, points: Array, offsets: Array) -> Array:
     """Each measurement's weights (P, B) over `points` (P, m) plus its own `offsets` (m, B)."""
     misfit = jax.lax.map(lambda x: likelihood.misfit((x[:, None] + offsets)[None])[0], points)
-    weights = jnp.exp((misfit.min(0) - misfit) / 2)
-    return weights / weights.sum(0)
+    weights = jnp.exp((misfit.min(0, keepdims=True) - misfit) / 2)
+    return weights / weights.sum(0, keepdims=True)

@@ -12,6 +12,7 @@ from .._core.measurement import Sensor
 from .._core.model import Scaling
 from .._core.reals import Numbers
 from .._update.likelihood import observe
+from .snapshots import snapshots
 from .state_search import search_states
 from .windows import LONGEST_HIDDEN_RUN, Recordings
 
@@ -137,7 +138,7 @@ def _state_scaling(
         trusted &= _is_typical(sensor, data.rows.y, np.isfinite(labels).any(1))
     if trusted.all():
         return centre, scale, np.full(size, np.nan)
-    found_centre, found_scale, explained = search_states(rng, sensor, data.rows, centre)
+    found_centre, found_scale, explained = search_states(rng, *snapshots(sensor, data), centre)
     unseen = np.isnan(found_scale)
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0
