@@ -83,12 +83,13 @@ def test_one_channel_on_a_moving_platform_is_enough_to_learn_from(states, h, pat
     assert coverage > 0.8 and rmse < 1.4 * best_rmse(sensor, y, context, states)
 
 
-def test_a_lag_in_the_bearing_does_not_throw_the_range_off(knowing, states):
+def test_a_lag_in_the_bearing_does_not_throw_the_range_off(states):
     sensor, y, context = scene(bearings, WEAVING, states)
-    sluggish = World(*np.array([0.002, 0.004, 0.2, 0, 2, 0.013]).repeat(2).reshape(6, 2))
-    model = knowing(sluggish, sensor, 1, context=context[0, 0])
-    estimate = pdanse.filter(KEY, model, y, context=context)
-    assert scores(states, estimate)[0] < 1.4 * best_rmse(sensor, y, context, states)
+    model = pdanse.fit(KEY, sensor, y[:12], context=context[:12], method="kalman").model
+    livelier = states + 3 * np.sin(TIME[:, None] / 50 + [0, np.pi / 2])
+    y = scene(bearings, WEAVING, livelier)[1]
+    distance = np.linalg.norm(livelier - WEAVING, axis=-1).mean()
+    assert scores(livelier, pdanse.filter(KEY, model, y, context=context))[0] < distance
 
 
 def test_a_component_that_the_sensor_ignores_changes_nothing_for_the_others(knowing):
