@@ -148,8 +148,9 @@ def fit(
         problem = sensor, data, method, y_limit, state_range, learn_size
         model = grids.untrained(key, rng, grid, *problem)
     else:
-        hides_steps = method.gap_fraction > 0
-        units = scaling.find_scaling(rng, sensor, data, y_limit, state_range, hides_steps)
+        # A run of format 1 must draw what it drew then, or it would hold out other windows.
+        options = {"hides_steps": method.gap_fraction > 0, "completes_steps": version > 1}
+        units = scaling.find_scaling(rng, sensor, data, y_limit, state_range, **options)
         unspent = deepcopy(rng)  # a fallback then draws just what `motion=False` would have
         model = untrained.build(key, rng, sensor, data, method, units, learn_size)
         if start is not None:

@@ -55,6 +55,7 @@ def find_scaling(
     y_limit: np.ndarray,
     state_range: Numbers | None,
     hides_steps: bool,
+    completes_steps: bool = True,
 ) -> Scaling:
     rows = data.rows
     noise_std = np.sqrt(np.nanmedian(rows.noise_var, axis=0))
@@ -65,7 +66,7 @@ def find_scaling(
     # An input that is constant but for rounding must not have that rounding magnified.
     input_scale = np.maximum(input_scale, 1e-3 * np.abs(input_centre))
 
-    centre, scale, explained = _state_scaling(rng, sensor, data, state_range)
+    centre, scale, explained = _state_scaling(rng, sensor, data, state_range, completes_steps)
     check_precision("the state", centre, scale / 200, rows.y.dtype)
 
     seen_at = np.flatnonzero(np.isfinite(rows.y).any(1))
@@ -119,7 +120,11 @@ def checked_range(state_range: Numbers, size: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _state_scaling(
-    rng: np.random.Generator, sensor: Sensor, data: Recordings, state_range: Numbers | None
+    rng: np.random.Generator,
+    sensor: Sensor,
+    data: Recordings,
+    state_range: Numbers | None,
+    completes_steps: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From the stated range, or else from the labels, or else from the measurements through h.
 
@@ -138,7 +143,8 @@ def _state_scaling(
         trusted &= _is_typical(sensor, data.rows.y, np.isfinite(labels).any(1))
     if trusted.all():
         return centre, scale, np.full(size, np.nan)
-    found_centre, found_scale, explained = search_states(rng, *snapshots(sensor, data), centre)
+    problem = snapshots(sensor, data) if completes_steps else (sensor, data.rows)
+    found_centre, found_scale, explained = search_states(rng, *problem, centre)
     unseen = np.isnan(found_scale)
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0

@@ -13,6 +13,7 @@ from .windows import Recordings
 
 _USUAL = 0.9  # quantile of a channel's intervals
 _FEWEST = 16
+_MOST_JOINED = 10_000
 
 
 def snapshots(sensor: Sensor, data: Recordings) -> tuple[Sensor, Row]:
@@ -38,7 +39,7 @@ def _held(rows: Row, sequence: np.ndarray) -> Row:
     steps, seen = np.arange(len(rows.y)), np.isfinite(rows.y)
     changed = np.diff(sequence, prepend=0) != 0
     if rows.context is not None:
-        changed[1:] |= (rows.context[1:] != rows.context[:-1]).reshape(len(steps) - 1, -1).any(1)
+        changed[1:] |= np.diff(rows.context.reshape(len(steps), -1), axis=0).any(1)
     stretch = np.cumsum(changed)
     y, noise_var = rows.y.copy(), np.array(np.broadcast_to(rows.noise_var, rows.y.shape))
     for channel in np.flatnonzero(seen.sum(0) > 1):
@@ -55,8 +56,9 @@ def _joined(sensor: Sensor, rows: Row, sequence: np.ndarray, count: int) -> tupl
     lag = _new_view(rows.context, sequence, (np.bincount(sequence).max() - 1) // count)
     if lag is None:
         return sensor, rows
-    steps = np.arange(len(sequence) - lag * (count - 1))[:, None] + lag * np.arange(count)
-    steps = steps[sequence[steps[:, 0]] == sequence[steps[:, -1]]]
+    span = lag * (count - 1)
+    first = np.flatnonzero(sequence[span:] == sequence[:-span])
+    steps = first[:: 1 + len(first) // _MOST_JOINED, None] + lag * np.arange(count)
     y, noise_var = (
         np.broadcast_to(part, rows.y.shape)[steps].reshape(len(steps), -1)
         for part in (rows.y, rows.noise_var)
