@@ -99,4 +99,6 @@ def test_filter_gives_what_one_call_gives(run, trained, tmp_path):
     )
     assert_array_equal(chunked[0], whole[0])
     assert_array_equal(chunked[:, :2], whole[:, :2])
-    assert_allclose(chunked[1:, 2:].astype(float), whole[1:, 2:].astype(float), 1e-3, 1e-4)
+    # Where one particle survives, the variance is all rounding, and its root magnifies that.
+    powers = np.where(np.char.startswith(whole[0, 2:], "std"), 2, 1)
+    assert_allclose(*(one[1:, 2:].astype(float) ** powers for one in (chunked, whole)), 1e-3, 1e-5)
