@@ -27,7 +27,7 @@ def snapshots(sensor: Sensor, data: Recordings) -> tuple[Sensor, Row]:
     enough = seen >= sensor.state_dim
     if enough.all():
         return sensor, rows
-    if enough.sum() >= _FEWEST:
+    if enough.sum() >= min(_FEWEST, len(seen) / 2):
         return sensor, jax.tree.map(lambda part: part[enough], rows)
     if rows.context is None:
         return sensor, rows

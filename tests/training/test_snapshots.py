@@ -84,6 +84,20 @@ def test_a_value_is_not_held_into_another_recording_or_context():
     np.testing.assert_array_equal(rows.y.T, expected)
 
 
+@pytest.mark.parametrize("length", [1, 2, 3, 7, 40])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.8])
+@pytest.mark.parametrize("kind", [float, bool])
+def test_every_snapshot_of_a_short_log_is_what_its_sensor_measures(length, share, kind):
+    rng, state = np.random.default_rng(0), jnp.array([1.0, 2.0])
+    sensor = pdanse.Sensor(lambda x, place: jnp.r_[x, x] + place, 2, 1.0)
+    context = rng.integers(0, 2, (length, 4)).astype(kind)
+    y = np.where(rng.random((length, 4)) < share, NAN, np.tile(state, 2) + context)
+    y[0] = 1 + context[0, 0], NAN, NAN, NAN
+    sensor, rows = snapshots(sensor, log(sensor, y, context))
+    expected, seen = jax.vmap(sensor.measure, (None, 0))(state, rows.context), np.isfinite(rows.y)
+    assert seen.any() and np.array_equal(rows.y[seen], expected[seen])
+
+
 def test_fit_tracks_time_differences_that_drop_out():
     y = measured(TDOA, SWAY)
     y[np.random.default_rng(1).random(y.shape) < 0.4] = NAN
