@@ -61,8 +61,8 @@ class Method:
             Muon's steps, at about the same size.
         schedule: "cosine" with warm-up and clipping; the paper's 6,000 epochs of plain Adam; or
             "annealed", which is cosine with Muon, a start at zero and widened particles.
-        anneal: with the paper's network and loss, no labels and `steps` left open, take the
-            annealed schedule.
+        anneal: with the paper's network and loss and `steps` left open, take the annealed
+            schedule, unless a state of up to six components has labels.
         averaging: the share of the run over which the weights are averaged.
         validation_fraction: the share of the data held out to choose the best weights.
     """

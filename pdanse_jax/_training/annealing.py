@@ -1,4 +1,4 @@
-"""The schedule on which the paper's network learns from measurements alone.
+"""The schedule on which the paper's network learns mainly from measurements.
 
 The paper's loss says nothing where h is flat, and little along directions that h barely sees.
 There the estimates depend on where training starts and how it moves, which is settled here.
@@ -10,10 +10,12 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from .._core.linalg import UNROLL_LIMIT
 from .._core.method import Method
 from .._core.model import Model
 from .._core.reals import AnyArray
 from .objective import Batch
+from .scaling import centre_and_scale
 from .windows import Recordings
 
 _STEPS, _TRUNCATION, _AVERAGING = 3000, 50, 0.05
@@ -24,13 +26,22 @@ _MOST_RESPONSE = 2.0  # of a channel's deviation
 _START_WIDTH = -2.0  # makes the prior's deviation about an eighth of the state's
 _SPREAD = 0.2  # of the state's deviation
 _LIT = 3.0  # standard deviations by which a measurement's power exceeds that of noise alone
+_EVEN_RATIO, _MOST_WARMUP = 10.0, 100.0  # at that signal-to-noise ratio, labels need no help
 
 
-def resolved(method: Method, *, labelled: bool) -> Method:
-    """`method`, on the annealed schedule if it asks for that and the run is one that it suits."""
+def resolved(method: Method, data: Recordings) -> Method:
+    """`method`, on the annealed schedule if it asks for that and the run is one that it suits.
+
+    That is a run without labels, or with those of a large state, which are soon learned by heart.
+    """
     is_papers = method.bound == "jensen" and not method.feedback and method.schedule == "cosine"
-    if not (method.anneal and is_papers) or labelled or method.steps is not None:
+    if not (method.anneal and is_papers) or method.steps is not None:
         return method
+    if data.states is not None:
+        if data.states.shape[1] <= UNROLL_LIMIT or method.supervised_only:
+            return method
+        if method.label_warmup == Method.named("paper").label_warmup:
+            method = replace(method, label_warmup=_label_warmup(data))
     return replace(
         method,
         schedule="annealed",
@@ -38,6 +49,13 @@ def resolved(method: Method, *, labelled: bool) -> Method:
         truncation=method.truncation or _TRUNCATION,
         averaging=method.averaging or _AVERAGING,
     )
+
+
+def _label_warmup(data: Recordings) -> float:
+    """The labels must keep up with the measurements, whose term grows with their precision."""
+    rows = data.rows
+    ratio = np.nanmean((rows.y - centre_and_scale(rows.y)[0]) ** 2 / rows.noise_var) - 1
+    return float(np.clip(ratio / _EVEN_RATIO, 0, _MOST_WARMUP))
 
 
 def started(model: Model, data: Recordings) -> Model:

@@ -134,7 +134,6 @@ def fit(
 
     given = Row(y, noise_var, inputs, context, dt)
     data = collection.collect(sensor, given, states, needs_noise=not learn_size)
-    method = annealing.resolved(method, labelled=data.states is not None)
     if method.supervised_only and data.states is None:
         raise ValueError("supervised_only needs labels, but states holds none")
     if learn_size:
@@ -142,6 +141,7 @@ def fit(
     data = collection.with_variances(sensor, data)
     data, y_limit, absurd = collection.without_absurd_values(data)
     cautions.warn(cautions.about_absurd_values(absurd))
+    method = annealing.resolved(method, data)
     if method.fresh_noise and not learn_size:
         data = data._replace(clean=scaling.noise_free(sensor, data))
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -11,15 +13,34 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
 KEY = jax.random.key(0)
 
 
-def test_only_the_papers_unlabelled_runs_of_open_length_are_annealed():
-    paper = pdanse.Method.named("paper")
-    assert annealing.resolved(paper, labelled=False).schedule == "annealed"
-    assert annealing.resolved(paper, labelled=True) == paper
+def measured(size, *, labelled, signal=1.0):
+    """Of a state with that variance, in unit noise."""
+    rng = np.random.default_rng(0)
+    states = 3 + np.sqrt(signal) * rng.normal(size=(4000, size))
+    y = states + rng.normal(size=states.shape)
+    return Recordings(
+        Row(y, np.ones_like(y), None, None), states if labelled else None, np.array([len(y)])
+    )
+
+
+@pytest.mark.parametrize(("signal", "warmup"), [(1, 0.1), (100, 10), (1e5, 100)])
+def test_a_large_states_labels_are_weighed_against_the_measurements_precision(signal, warmup):
+    data, paper = measured(7, labelled=True, signal=signal), pdanse.Method.named("paper")
+    found = annealing.resolved(paper, data)
+    assert found.schedule == "annealed" and found.label_warmup == pytest.approx(warmup, rel=0.05)
+    assert annealing.resolved(replace(paper, label_warmup=2), data).label_warmup == 2
+    assert annealing.resolved(replace(paper, supervised_only=True), data).schedule == "cosine"
+
+
+def test_only_the_papers_runs_of_open_length_are_annealed():
+    paper, unlabelled = pdanse.Method.named("paper"), measured(3, labelled=False)
+    assert annealing.resolved(paper, unlabelled).schedule == "annealed"
+    assert annealing.resolved(paper, measured(6, labelled=True)) == paper
     others = [pdanse.Method.named(name) for name in ("default", "danse", "paper-literal")]
     others += [pdanse.Method.named("paper", steps=10), pdanse.Method.named("paper", feedback=True)]
     others += [choices.for_format(paper, 1)]  # a format 1 checkpoint
     for method in others:
-        assert annealing.resolved(method, labelled=False) == method
+        assert annealing.resolved(method, unlabelled) == method
     with pytest.raises(ValueError, match="annealed schedule takes feedback=False"):
         pdanse.Method(schedule="annealed")
 
