@@ -34,6 +34,7 @@ _ONLY_STAGED = (
     "_training/blindness.py",
     "_training/faint_channels.py",
     "_training/offsets.py",
+    "_training/profiles.py",
     "_training/residuals.py",
     "_training/stages.py",
     "_training/survey.py",
@@ -42,7 +43,10 @@ _ONLY_STAGED = (
     "_training/tracks.py",
 )
 # The classes and methods of `_core/model.py` that only a motion model uses.
-_ONLY_STAGED_NAMES = ("Noise", "learned_noise", "variance_factor", "outlier_share", "sensor_gain")
+_ONLY_STAGED_NAMES = (
+    *("Noise", "Profile", "Units"),
+    *("learned_noise", "noise_powers", "variance_factor", "outlier_share", "sensor_gain"),
+)
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")
 _ONLY_LABELLED = ("_training/calibration.py",)

@@ -18,6 +18,15 @@ Params = dict[str, Any]  # nested dictionaries of arrays
 _OUTLIER_SHARES = 1e-4, 0.3
 
 
+class Profile(NamedTuple):
+    """The range of `profile.sizes` in training, for noise that depends on them."""
+
+    step: AnyArray  # (m,): over which the slopes are taken
+    low: AnyArray  # (2, n)
+    usual: AnyArray
+    high: AnyArray
+
+
 class Units(NamedTuple):
     """What the motion model takes from the training data, besides what it learns."""
 
@@ -37,6 +46,7 @@ class Units(NamedTuple):
     error_factor: AnyArray  # (m,): on the reported deviations, from labels
     error_floor: AnyArray  # (m,): added to the reported variances, from labels or unsure offsets
     network_gain: AnyArray  # ()
+    profile: Profile | None = None
 
 
 class Scaling(NamedTuple):
@@ -85,6 +95,8 @@ class Noise(NamedTuple):
         outlier_share: of the values that are wild. Zero with `dof`, whose tails stand for them.
         delay: how old the state is that a measurement describes. Estimates make up for it.
         gain: (n,) see `offset`. It is 1 for an angle.
+        reading_power, slope_power: (n,) the deviations are proportional to these powers of |h(x)|
+            and of h's slope. The variances above are those of a typical step.
     """
 
     white_var: Array
@@ -94,6 +106,8 @@ class Noise(NamedTuple):
     outlier_share: Array
     delay: Array
     gain: Array
+    reading_power: Array
+    slope_power: Array
 
 
 @jax.tree_util.register_dataclass
@@ -147,6 +161,14 @@ class Model:
         excess = jnp.where(scalable, excess, 0)
         return 1 + excess, -excess * pivot
 
+    def noise_powers(self) -> Array:
+        """(2, n): see `Noise`. A size that never changed in training has none."""
+        params, profile = self.params["noise"], self.units.profile
+        if profile is None:
+            return jnp.zeros((2, len(self.units.noise_std)), self.units.noise_std.dtype)
+        powers = params["profile"][:, None] + params["profile_each"].reshape(2, -1)
+        return jnp.where(profile.high > profile.low, powers, 0)
+
     def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
         total = self.variance_factor() * std**2
@@ -154,7 +176,7 @@ class Model:
         outliers = self.outlier_share() * (self.sensor.dof is None)
         gain, shift = self.sensor_gain()
         offset, delay = params["offset"] * std + shift, jnp.asarray(self.units.delay)
-        return Noise(total - slow, slow, time, offset, outliers, delay, gain)
+        return Noise(total - slow, slow, time, offset, outliers, delay, gain, *self.noise_powers())
 
     @property
     def network_gain(self) -> float | None:
@@ -177,7 +199,8 @@ class Model:
 
     def with_units(self, **changes: ArrayLike) -> "Model":
         dtype = self.scaling.y_scale.dtype
-        units = self.units._replace(**{k: jnp.asarray(v, dtype) for k, v in changes.items()})
+        arrays: dict[str, Any] = {k: jnp.asarray(v, dtype) for k, v in changes.items()}
+        units = self.units._replace(**arrays)
         return replace(self, scaling=self.scaling._replace(units=units))
 
     def __repr__(self) -> str:

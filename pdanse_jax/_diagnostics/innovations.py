@@ -24,6 +24,7 @@ class Innovations(NamedTuple):
     innovation: np.ndarray  # y less the offset and the prior's mean of h
     residual: np.ndarray  # y less the offset and h at the posterior's mean
     spread: np.ndarray  # the prior's variance of h
+    profile: np.ndarray  # the noise's variance over a typical step's
     steps: Steps
     sensor: Sensor
     noise: ExpectedNoise
@@ -31,11 +32,20 @@ class Innovations(NamedTuple):
     @property
     def deviations(self) -> np.ndarray:
         """Innovations in units of the prior's spread and all the noise together."""
-        return self.innovation / np.sqrt(self.spread + self.steps.white_var + self.noise.slow_var)
+        return self.innovation / np.sqrt(self.spread + self.white_var + self.slow_var)
+
+    @property
+    def white_var(self) -> np.ndarray:
+        return self.profile * self.steps.white_var
+
+    @property
+    def slow_var(self) -> np.ndarray:
+        return self.profile * self.noise.slow_var
 
     @property
     def slow_range(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.noise.slow_range(np.sum(~np.isnan(self.y), axis=0))
+        low, high = self.noise.slow_range(np.sum(~np.isnan(self.y), axis=0))
+        return self.profile * low, self.profile * high
 
     def scores(self, values: np.ndarray, variance: np.ndarray | float = 1.0) -> np.ndarray:
         """Standard normal if `variance` is right. Outliers that `dof` expects count for little."""
@@ -52,9 +62,9 @@ class Innovations(NamedTuple):
         return self._replace(y=y, innovation=innovation, residual=residual)
 
     def take(self, rows: np.ndarray) -> "Innovations":
-        y, innovation, residual, spread = (part[rows] for part in self[:4])
+        y, innovation, residual, spread, profile = (part[rows] for part in self[:5])
         steps = self.steps.take(rows)
-        return Innovations(y, innovation, residual, spread, steps, self.sensor, self.noise)
+        return Innovations(y, innovation, residual, spread, profile, steps, self.sensor, self.noise)
 
 
 def unit_draws(steps: Steps) -> np.ndarray:
@@ -101,7 +111,8 @@ def compare(sensor: Sensor, noise: ExpectedNoise, steps: Steps, draws: np.ndarra
     y = np.where(np.isfinite(steps.y), steps.y, np.nan).astype(float)
     innovation = wrapped(y - noise.offset - central - shift, sensor.angles)
     residual = wrapped(y - noise.offset - fitted, sensor.angles)
-    found = Innovations(y, innovation, residual, spread, steps, sensor, noise)
+    profile = noise.profile(steps.prior_mean, steps.context) if noise.profile else np.ones_like(y)
+    found = Innovations(y, innovation, residual, spread, profile, steps, sensor, noise)
     # An estimate counts the rejected values without naming them: they are the furthest off.
     rank = np.argsort(np.argsort(-np.abs(found.deviations), axis=1), axis=1)
     return found.without(rank < steps.doubted[:, None])

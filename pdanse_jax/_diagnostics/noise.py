@@ -1,6 +1,8 @@
 """The measurement errors that a filter expects, against which its innovations are judged."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ from scipy import special
 
 from .._core.measurement import Sensor
 from .._core.model import Model
+from .._motion.profile import relative_variance
 
 # How seldom a healthy run's slow errors may fall outside `slow_range`, on each side.
 _UNLIKELY = 1e-4
@@ -27,6 +30,8 @@ class ExpectedNoise(NamedTuple):
     outlier_share: float = 0.0
     delay: float = 0.0  # in steps
     gain: np.ndarray | float = 1.0
+    # From states (steps, m) and their context, the factor (steps, n) on both variances.
+    profile: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -51,7 +56,7 @@ def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
 def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     sensor, units = model.sensor, jax.device_get(model.units)
     parts = (np.asarray(part, float) for part in model.learned_noise())
-    white, slow, time, offset, outliers, delay, gain = parts
+    white, slow, time, offset, outliers, delay, gain, *_ = parts
     factor = white / units.noise_std**2
     if sensor.noise_cov is not None:
         sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))
@@ -59,4 +64,12 @@ def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
         sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
     late = float(delay / units.time_step)
-    return sensor, ExpectedNoise(factor, offset, slow, correlation, float(outliers), late, gain)
+    profile = None if units.profile is None else partial(_profile, model)
+    return sensor, ExpectedNoise(
+        factor, offset, slow, correlation, float(outliers), late, gain, profile
+    )
+
+
+def _profile(model: Model, states: np.ndarray, context: np.ndarray | None) -> np.ndarray:
+    context = None if context is None else np.moveaxis(context, 0, -1)
+    return np.asarray(jax.jit(relative_variance)(model, states.T, context), float).T

@@ -67,22 +67,22 @@ def _change(found: Innovations, evidence: Evidence, limit: float, verb: str) -> 
 
 def _quieter(found: Innovations, limit: float) -> np.ndarray:
     """Neither a prediction nor a difference of measurements can have less than the white noise."""
-    white = found.steps.white_var
+    white = found.white_var
     predicted, margin = channel_means(found.scores(found.innovation, white) ** 2)
     # Differences cancel smooth motion even where the filter does not predict it.
     rough, rough_margin = channel_means(found.scores(_differences(found, white)[1]) ** 2)
     # Neighbouring differences share their measurements, which nearly doubles the sampling error.
     sure = np.fmin(predicted + margin, rough + 2 * rough_margin) < limit
     # Where most of the noise is slow, less white noise changes nothing for the filter.
-    sure &= found.noise.slow_var <= mean(white, axis=0)
+    sure &= mean(found.slow_var - white, axis=0) <= 0
     return np.where(sure, np.fmin(predicted, rough), np.nan)
 
 
 def _louder(found: Innovations, limit: float) -> np.ndarray:
-    squares = found.scores(found.residual, found.steps.white_var + found.slow_range[1]) ** 2
+    squares = found.scores(found.residual, found.white_var + found.slow_range[1]) ** 2
     # The cap keeps a few wild steps from deciding the matter.
     ratio, margin = channel_means(np.minimum(squares, 25))
-    typical = found.scores(found.residual, found.steps.white_var + found.noise.slow_var) ** 2
+    typical = found.scores(found.residual, found.white_var + found.slow_var) ** 2
     return np.where(ratio - margin > limit, mean(typical, axis=0), np.nan)
 
 
@@ -95,7 +95,7 @@ def _jitter(found: Innovations) -> np.ndarray:
     """
     if found.sensor.dof is not None or found.steps.context is not None:
         return np.array([np.nan])
-    variance = found.steps.white_var + found.noise.slow_var
+    variance = found.white_var + found.slow_var
     second, fourth = _differences(found, variance)
     echo, margin = channel_means(second * lagged(second, found.steps.stretch, 2))
     floor = mean(fourth**2, axis=0)

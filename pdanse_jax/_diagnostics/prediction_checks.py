@@ -21,7 +21,7 @@ _CAP = 5
 
 def wrong_size(found: Innovations) -> list[str]:
     low, high = found.slow_range
-    white, spread = found.steps.white_var, found.spread
+    white, spread = found.white_var, found.spread
     least = white + (np.sqrt(spread) - np.sqrt(np.clip(spread, low, high))) ** 2
     typical = mean(found.scores(found.deviations) ** 2, axis=0)
     messages = []
@@ -48,7 +48,7 @@ def wrong_size(found: Innovations) -> list[str]:
 def correlation(found: Innovations) -> tuple[str | None, str | None]:
     """Warnings of a positive and of a negative one, between a channel's successive innovations."""
     low, high = found.slow_range
-    variance = found.spread + found.steps.white_var + found.noise.slow_var
+    variance = found.spread + found.white_var + found.slow_var
     scores = _capped(found, variance)
     earlier, age = previous(scores, found.steps.stretch)
     power = np.maximum(mean(scores**2, axis=0), 1e-200)

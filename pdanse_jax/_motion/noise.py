@@ -12,10 +12,11 @@ from .._core.model import Model
 from .._core.reals import AnyArray
 
 SYSTEMATIC = ("offset", "gain")  # the parts that shift a reading, where others scatter it
+PROFILE = ("profile", "profile_each")  # the powers that the channels share, and each one's own
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
 _COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1.0, 30.0
-# An offset or a gain is weakly told from the state, so it would soak up any error of the model.
-# Against its prior, the data counts as no more steps than this.
+# An offset, a gain or a profile is weakly told from the state, so it would soak up any error of the
+# model. Against its prior, the data counts as no more steps than this.
 OFFSET_EVIDENCE = 300
 # Logits of the outliers' share. Starting from none, they would be taken for noise.
 _SOME, _NONE = -3.0, -16.0
@@ -27,6 +28,8 @@ def initial_params(model: Model) -> dict[str, Array]:
     params["outliers"] = zeros(1) + (_SOME if "outliers" in model.design.learned else _NONE)
     if "gain" in model.design.learned:
         params["gain"] = zeros(1)
+    if "profile" in model.design.learned:
+        params |= {"profile": zeros(2), "profile_each": zeros(2 * channels)}
     if "parameters" in model.design.learned:
         params["parameters"] = zeros(len(model.units.parameter_step))
     return params
@@ -75,6 +78,6 @@ def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:
         "parameters": _PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
-    shifts = jnp.concatenate([params[name] for name in SYSTEMATIC if name in params])
+    shifts = jnp.concatenate([params[name] for name in SYSTEMATIC + PROFILE if name in params])
     offsets = jnp.sum((shifts / _OFFSET_SPREAD) ** 2) / 2
     return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(num_steps, OFFSET_EVIDENCE)

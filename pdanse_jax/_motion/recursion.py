@@ -14,7 +14,7 @@ from .._core.model import Model, Params
 from .._core.row import Row
 from .._update.draws import draws_for_times
 from .._update.likelihood import observe
-from . import adaptation, correction, dynamics, noise, recovery, slow_errors, steering
+from . import adaptation, correction, dynamics, noise, profile, recovery, slow_errors, steering
 from .belief import Belief, Lag, Memory, Prediction
 from .reading import Reading
 from .update import Guess, Outcome, update
@@ -97,7 +97,7 @@ def take_step(
     memory, row = aligned(model, memory, row)
     watchful = model.method.recovery and not training
     hidden, prediction = predict(model, memory, row, watchful)
-    reading = _reading(model, row)
+    reading = _reading(model, row, prediction.mean[:size])
     seen = reading.likelihood.seen
     measured, support = seen.any(0), memory.support
     searched, fix = jnp.zeros_like(measured), None
@@ -219,11 +219,13 @@ def predict(
     return () if corrected is None else corrected.hidden, prediction
 
 
-def _reading(model: Model, row: Row) -> Reading:
+def _reading(model: Model, row: Row, expected: Array) -> Reading:
     likelihood = observe(noise.sensor(model), row.y, row.noise_var, row.context)
     learned = model.learned_noise()
     y = likelihood.y - learned.offset[:, None]
     variance = jnp.broadcast_to(model.variance_factor()[:, None], y.shape)
+    if model.units.profile is not None:
+        variance *= profile.relative_variance(model, expected, row.context)
     share = model.outlier_share() if "outliers" in model.design.learned else None
     gain = learned.gain if "gain" in model.design.learned else None
     return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share, gain)

@@ -12,7 +12,7 @@ from .._arrays.arguments import check_precision
 from .._core.grid import Grid, Layout
 from .._core.measurement import Sensor
 from .._core.method import Method
-from .._core.model import Design, Model, Scaling, Units
+from .._core.model import Design, Model, Profile, Scaling, Units
 from .._inference.engines import initial_params
 from . import probes, tensor_file
 from .tensor_file import PathLike
@@ -119,7 +119,10 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
     if method.motion:
-        units = Units(*(arrays[f"scaling/units/{name}"] for name in Units._fields))
+        units = Units._make([*(arrays[f"scaling/units/{n}"] for n in Units._fields[:-1]), None])
+        if "profile" in design.learned:
+            parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
+            units = units._replace(profile=Profile(*parts))
         _check_shapes(units, scaling)
         scaling = scaling._replace(units=units)
     prefix = "parameters/"
@@ -149,8 +152,10 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
         "drift_scale": (2 * size,),
         "reach": (2 * size + len(scaling.input_scale) + 1,),
         "parameter_step": (units.parameter_step.size,),
+        "profile/step": (size,),
+        **{f"profile/{name}": (2, channels) for name in Profile._fields[1:]},
     }
-    for name, value in units._asdict().items():
+    for name, value in tensor_file.named_leaves(units).items():
         if value.shape != shapes.get(name, ()):
             raise ValueError(f"its {name} has the shape {value.shape}")
 
@@ -174,6 +179,8 @@ def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
             raise ValueError(f"{path} is a model on a grid, which does not take noise_cov")
         if model.design.slow and given.noise_cov is not None:
             raise ValueError(f"{path} has a slow error per channel, which rules out a noise_cov")
+        if "profile" in model.design.learned and given.noise_cov is not None:
+            raise ValueError(f"{path} has a noise profile per channel, which rules out a noise_cov")
         sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)
     return sensor if given.dof is None else replace(sensor, dof=given.dof)
 

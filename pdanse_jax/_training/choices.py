@@ -95,6 +95,6 @@ def _noise_parts(
         raise ValueError(f"learn_noise may name {survey.NOISE_PARTS}, not {learn_noise!r}")
     if not method.motion:
         raise ValueError("without a motion model, learn_noise is True or False")
-    if "slow" in parts and sensor.noise_cov is not None:
-        raise ValueError("slow errors are per channel: use noise_var, not noise_cov")
+    if {"slow", "profile"} & set(parts) and sensor.noise_cov is not None:
+        raise ValueError("slow errors and a profile are per channel: use noise_var, not noise_cov")
     return parts

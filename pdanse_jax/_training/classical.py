@@ -11,8 +11,8 @@ from jax import Array
 
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model, Params
-from .._motion import recursion
-from . import dead_reckoning, residuals, timing
+from .._motion import noise, recursion
+from . import dead_reckoning, profiles, residuals, timing
 from .objective import Batch, motion_objective, start_memory
 from .survey import persistence, without_particles
 from .validation import supported_gain
@@ -83,21 +83,33 @@ def fit(
     lifetime = persistence(model, data) if "slow" in model.design.learned else 1.0
     # Until inputs or labels tell more, the whole track shows a gain better than a few windows do.
     regressed = ("gain",) * (data.states is None and not model.sensor.parameters)
-    found = _descend(key, model, batch, ("steering", *regressed), lifetime=lifetime)
+    held: tuple[str, ...] = ("steering", *regressed)
+    found = _descend(key, model, batch, held, lifetime=lifetime)
     if "steering" in model.params:
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
         # Where it suffices, a regression over many steps is truer than the likelihood of one.
         complete = law[: model.sensor.state_dim].any((1, 2)).all()
-        held = ("steering",) if complete else ()
-        steered = _descend(key, model.with_params(guess), batch, held, _STEERED_ITERATIONS)
+        steer = partial(
+            _descend,
+            key,
+            batch=batch,
+            held=("steering",) * int(complete),
+            iterations=_STEERED_ITERATIONS,
+        )
+        steered = steer(model.with_params(guess))
         if _predicts_better(found.scores, steered.scores, law.size, batch, held_out) or (
             complete and _bridges_better(key, found.model, steered.model, batch, held_out)
         ):
-            found = steered
+            found, held, lifetime = steered, ("steering",), 1.0
             if lead := timing.lead(partial(_scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
-                found = _descend(key, model.with_params(guess), batch, held, _STEERED_ITERATIONS)
+                found = steer(model.with_params(guess))
+    if model.units.profile is not None:
+        varied = _descend(key, found.model, batch, held, lifetime=lifetime, adds_profile=True)
+        judged = held_out | (batch.weight > 0)
+        is_kept = profiles.is_supported(model, varied.scores - found.scores, judged)
+        found = varied if is_kept else found._replace(model=profiles.dropped(found.model))
     fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
         fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)
@@ -144,9 +156,11 @@ def _descend(
     held: Collection[str],
     iterations: int = _ITERATIONS,
     lifetime: np.ndarray | float = 1.0,
+    adds_profile: bool = False,
 ) -> Fitted:
     """The parameters with the least loss. Those named in `held` stay, and a velocity lasts for at
-    least `lifetime` steps.
+    least `lifetime` steps. The noise's profile stays too, until a last descent `adds_profile` to
+    parameters that have settled.
 
     Resilient backpropagation follows the gradient's signs with a step size for each parameter,
     so a variance can fall by many powers of ten in a few iterations.
@@ -158,6 +172,8 @@ def _descend(
         return np.repeat(found, [leaf.size for _, leaf in leaves])
 
     pace = np.where(named("motion", "white", "outliers"), 0.4, 0.1) * ~named(*held)
+    powers = named(*noise.PROFILE)
+    pace = np.where(powers, 0.2, pace / 10) if adds_profile else pace * ~powers
     highest = np.full_like(_flat(model), np.inf)
     highest[named("damping")] = -np.log(lifetime)
     values, previous = np.minimum(_flat(model), highest), np.zeros_like(pace)

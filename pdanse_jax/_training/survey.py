@@ -14,10 +14,10 @@ from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._motion import noise, recursion
-from . import offsets, residuals, tracks
+from . import offsets, profiles, residuals, tracks
 from .windows import Recordings
 
-NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay")
+NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
 _OFFSET_ROUNDS = 2
@@ -56,11 +56,14 @@ def prepare(
     if parts is None:
         slow = {"slow"} & set(evidence.shown)
         parts = ("white", *slow, *shifted.design.learned, *["delay"] * has_clock)
+        parts += ("profile",) * (model.sensor.noise_cov is None)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     # While h has parameters to learn, the residuals hold their error too.
     by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
     if "white" in parts and not by_residuals and model.sensor.noise_cov is None:
         learned += ("white_each",)  # a full covariance mixes the channels, so they share a factor
+    if "profile" in parts and not by_residuals:
+        learned += ("profile_each",)
     if "white" in parts and model.sensor.dof is None:
         learned += ("outliers",)
     if data.rows.inputs is not None:
@@ -73,6 +76,8 @@ def prepare(
     mean, variance = np.asarray(estimate.mean), np.einsum("tii->ti", estimate.cov)
     resolution = np.median(variance, 0) / model.scaling.state_scale**2
     model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
+    if "profile" in parts:
+        model = profiles.surveyed(model, data, mean)
     speed = _rough_speed(model, data, mean)
     model = model.with_units(velocity_scale=speed, steering_speed=speed)
     if data.states is not None:

@@ -30,6 +30,11 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         lines.append(f"Learned gains: {_listed(noise.gain)}")
     if set(SYSTEMATIC) & set(model.design.learned):
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
+    if "profile" in model.design.learned:
+        lines.append(
+            "The noise's deviation changes with these powers of the reading: "
+            f"{_listed(noise.reading_power)}, and of its slope: {_listed(noise.slope_power)}"
+        )
     if noise.outlier_share >= _NOTABLE_SHARE:
         lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")
     if lead := float(model.params.get("lead", 0) * model.units.time_step):
