@@ -88,11 +88,14 @@ def fitted(store: Store) -> Rows:
         partial(_span, "time_constant"),
         partial(_span, "offset"),
         lambda result: f"{max(result['noise']['gain']):.3g}",
+        partial(_span, "reading_power"),
+        partial(_span, "slope_power"),
         warned,
     ]
     cells = [Cell(name, STAGED[0]) for name in RECORDED]
     cells += [Cell("pendulum", STAGED[0], variant=variant) for variant in VARIANCE_FACTORS]
     noise = ["White", "Slow", "Time constant", "Offsets", "Sensor's gain"]
+    noise += ["Power of the reading", "Power of the slope"]
     return [["Recording", "Network's gain", *noise, "Warned"]] + [
         [
             labels.case(cell) + f", {labels.setting(cell)}" * bool(cell.variant),
