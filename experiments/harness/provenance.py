@@ -49,7 +49,7 @@ _ONLY_STAGED_NAMES = (
 )
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")
-_ONLY_LABELLED = ("_training/calibration.py",)
+_ONLY_LABELLED = ("_training/calibration.py", "_training/truth.py")
 _ONLY_GRID = ("_grid/*", "_core/grid.py", "_training/grids.py")
 _SCORING = ("metrics.py", "_core/measurement.py")
 _MODEL_DRIVEN = (

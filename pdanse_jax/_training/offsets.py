@@ -40,6 +40,13 @@ def learning(model: Model, parts: Collection[str]) -> Model:
     return model.with_params(model.params | {"noise": noise.initial_params(model)})
 
 
+def held_at(model: Model, values: np.ndarray) -> Model:
+    """With those offsets (n,), and none to learn."""
+    model = learning(model, ())
+    params = model.params["noise"] | {"offset": values / model.units.noise_std}
+    return model.with_params(model.params | {"noise": params})
+
+
 def taken_off(model: Model, data: Recordings) -> Recordings:
     learned = jax.device_get(model.learned_noise())
     return data._replace(rows=data.rows._replace(y=(data.rows.y - learned.offset) / learned.gain))

@@ -14,7 +14,7 @@ from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._motion import noise, recursion
-from . import offsets, profiles, residuals, tracks
+from . import offsets, profiles, residuals, tracks, truth
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
@@ -45,8 +45,14 @@ def prepare(
     estimate = _rough_track(key, without_particles(model), data)
     evidence = residuals.evidence(model, data, estimate)
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
+    if (true := _true_offsets(shifted, whole, evidence, parts)).any():
+        # Training holds them: the likelihood may not see them, and its prior would shrink them.
+        shifted = offsets.held_at(model, true)
+        parts = parts and set(parts) - {"offset"}
+        whole = whole._replace(clean=None if whole.clean is None else whole.clean + true)
+        estimate = _rough_track(key, without_particles(model), offsets.taken_off(shifted, data))
     # Large offsets make the track hop between the channels, which would pass for slow errors.
-    if shifted.design.learned and not model.sensor.parameters:
+    elif shifted.design.learned and not model.sensor.parameters:
         corrected = data
         for _ in range(_OFFSET_ROUNDS):
             shifted = offsets.improved(shifted, corrected, estimate)
@@ -88,12 +94,23 @@ def prepare(
     params = recursion.initial_params(key, model)
     wander = jnp.log(model.units.velocity_scale / 4)
     params["motion"] |= {"state": wander, "velocity": wander}
-    params["noise"] |= {name: shifted.params["noise"][name] for name in shifted.design.learned}
+    systematic = ("offset", *shifted.design.learned)
+    params["noise"] |= {name: shifted.params["noise"][name] for name in systematic}
     if by_residuals:
         params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, wander.dtype))
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)
+
+
+def _true_offsets(
+    model: Model, data: Recordings, evidence: residuals.Evidence, parts: Collection[str] | None
+) -> np.ndarray:
+    """(n,), from the labels. Zero if slow errors, a gain or h's parameters may explain them."""
+    is_wanted = parts is None or ("offset" in parts and "gain" not in parts)
+    if data.states is None or not is_wanted or evidence.shown or model.sensor.parameters:
+        return np.zeros(data.rows.y.shape[1])
+    return truth.offsets(model, data).astype(data.rows.y.dtype)
 
 
 def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.model import Model
-from .._motion.noise import SYSTEMATIC
 
 _NOTABLE_SHARE = 0.005
 
@@ -28,7 +27,7 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         )
     if "gain" in model.design.learned:
         lines.append(f"Learned gains: {_listed(noise.gain)}")
-    if set(SYSTEMATIC) & set(model.design.learned):
+    if noise.offset.any():
         lines.append(f"Learned offsets: {_listed(noise.offset)}")
     if "profile" in model.design.learned:
         lines.append(
