@@ -12,6 +12,7 @@ from .windows import Recordings
 
 FEWEST_LABELS, _MOST_LABELS = 20, 20_000
 _SURE = 3.0  # standard errors
+_REWEIGHTINGS = 30  # a mostly parked stretch needs about twenty
 _STEADY_SAMPLES = 100  # independent ones; of fewer than twice as many labels, half must be
 
 
@@ -85,7 +86,7 @@ def _late_steps(found: _Comparison, guess: float) -> float | None:
     left = residual - np.ma.median(np.ma.array(residual, mask=~seen), 0).filled(0)
     if not (change * left).any():
         return None
-    for _ in range(5):  # reweighted, against outliers
+    for _ in range(_REWEIGHTINGS):  # against outliers
         weight = seen / (1 + (left / (4 * np.median(np.abs(left[seen])) + 1e-12)) ** 2)
         residual, change = _centred(residual, weight), _centred(change, weight)
         steps = np.sum(weight * change * residual) / (np.sum(weight * change**2) + 1e-30)
