@@ -1,11 +1,11 @@
-"""What a track shows of the sensor's offsets and gain, and the error that it leaves in the state.
+"""What the data shows of the sensor's offsets and gain, and the error that it leaves in the state.
 
 Measurements show only the part of an offset that no shift of the state could explain. With all
 anchors on one side, say, an offset that they share moves the target and leaves no residual.
 """
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,9 +16,10 @@ from .._core.gaussian import Estimate
 from .._core.model import Model
 from .._core.row import Row
 from .._motion import noise
-from . import residuals
+from . import residuals, truth
 from .windows import Recordings
 
+_ROUNDS = 2
 _SAMPLED_STEPS = 256
 _POOLED_STEPS = 16  # channels that take turns are still seen from about one place
 
@@ -52,7 +53,29 @@ def taken_off(model: Model, data: Recordings) -> Recordings:
     return data._replace(rows=data.rows._replace(y=(data.rows.y - learned.offset) / learned.gain))
 
 
-def improved(model: Model, corrected: Recordings, track: Estimate) -> Model:
+def from_labels(
+    model: Model, data: Recordings, evidence: residuals.Evidence, parts: Collection[str] | None
+) -> np.ndarray:
+    """(n,). Zero if slow errors, a gain or h's parameters may explain them."""
+    is_wanted = parts is None or ("offset" in parts and "gain" not in parts)
+    if data.states is None or not is_wanted or evidence.shown or model.sensor.parameters:
+        return np.zeros(data.rows.y.shape[1])
+    return truth.offsets(model, data).astype(data.rows.y.dtype)
+
+
+def from_residuals(
+    model: Model, data: Recordings, track: Estimate, track_of: Callable[[Recordings], Estimate]
+) -> tuple[Model, Estimate]:
+    """With the offsets and gain that the `track` shows, and the track once they are taken off."""
+    corrected = data
+    for _ in range(_ROUNDS):
+        model = _improved(model, corrected, track)
+        corrected = taken_off(model, data)
+        track = track_of(corrected)
+    return model, track
+
+
+def _improved(model: Model, corrected: Recordings, track: Estimate) -> Model:
     """After one Gauss-Newton step, from data with the offsets `taken_off`, and its track."""
     rows, left = residuals.standardised(model.sensor, corrected, track)
     found = _regression(model, rows, np.asarray(track.mean[: len(left)]))

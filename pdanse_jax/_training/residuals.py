@@ -158,15 +158,20 @@ def _most_white(model: Model, rows: Row) -> np.ndarray:
 
 @jit_small_matrices
 def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: AnyArray) -> Array:
-    fitted = jax.vmap(sensor.measure)(jnp.asarray(track), context)
-    return wrap(jnp.subtract(y, fitted), sensor.angles)
+    return wrap(jnp.subtract(y, readings(sensor, track, context)), sensor.angles)
+
+
+@jit_small_matrices
+def readings(sensor: Sensor, states: AnyArray, context: AnyArray | None) -> Array:
+    """h (T, n) at `states` (T, m)."""
+    return jax.vmap(sensor.measure)(jnp.asarray(states), context)
 
 
 @jit_small_matrices
 def linearised(sensor: Sensor, states: AnyArray, context: AnyArray | None) -> tuple[Array, Array]:
     """h (T, n) at `states`, and its slopes (T, n, m)."""
-    measure, slope = (jax.vmap(one) for one in (sensor.measure, jax.jacfwd(sensor.measure)))
-    return measure(jnp.asarray(states), context), slope(jnp.asarray(states), context)
+    slopes = jax.vmap(jax.jacfwd(sensor.measure))(jnp.asarray(states), context)
+    return readings(sensor, states, context), slopes
 
 
 def without_outliers(values: np.ndarray) -> np.ndarray:

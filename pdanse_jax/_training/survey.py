@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,12 @@ from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._motion import noise, recursion
-from . import offsets, profiles, residuals, tracks, truth
+from . import offsets, profiles, residuals, tracks
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
-_OFFSET_ROUNDS = 2
 _STIFFEST = 6  # powers of e, in the motion's noise
 _CLEARLY_WORSE = 1.02
 
@@ -42,23 +42,20 @@ def prepare(
     model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
-    estimate = _rough_track(key, without_particles(model), data)
+    track_of = partial(_rough_track, key, without_particles(model))
+    estimate = track_of(data)
     evidence = residuals.evidence(model, data, estimate)
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
-    if (true := _true_offsets(shifted, whole, evidence, parts)).any():
+    if (true := offsets.from_labels(shifted, whole, evidence, parts)).any():
         # Training holds them: the likelihood may not see them, and its prior would shrink them.
         shifted = offsets.held_at(model, true)
         parts = parts and set(parts) - {"offset"}
         whole = whole._replace(clean=None if whole.clean is None else whole.clean + true)
-        estimate = _rough_track(key, without_particles(model), offsets.taken_off(shifted, data))
-    # Large offsets make the track hop between the channels, which would pass for slow errors.
+        estimate = track_of(offsets.taken_off(shifted, data))
     elif shifted.design.learned and not model.sensor.parameters:
-        corrected = data
-        for _ in range(_OFFSET_ROUNDS):
-            shifted = offsets.improved(shifted, corrected, estimate)
-            corrected = offsets.taken_off(shifted, data)
-            estimate = _rough_track(key, without_particles(model), corrected)
-        evidence = residuals.evidence(model, corrected, estimate)
+        shifted, estimate = offsets.from_residuals(shifted, data, estimate, track_of)
+        # Large offsets made the track hop between the channels, which would pass for slow errors.
+        evidence = residuals.evidence(model, offsets.taken_off(shifted, data), estimate)
     if parts is None:
         slow = {"slow"} & set(evidence.shown)
         parts = ("white", *slow, *shifted.design.learned, *["delay"] * has_clock)
@@ -101,16 +98,6 @@ def prepare(
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)
-
-
-def _true_offsets(
-    model: Model, data: Recordings, evidence: residuals.Evidence, parts: Collection[str] | None
-) -> np.ndarray:
-    """(n,), from the labels. Zero if slow errors, a gain or h's parameters may explain them."""
-    is_wanted = parts is None or ("offset" in parts and "gain" not in parts)
-    if data.states is None or not is_wanted or evidence.shown or model.sensor.parameters:
-        return np.zeros(data.rows.y.shape[1])
-    return truth.offsets(model, data).astype(data.rows.y.dtype)
 
 
 def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.measurement import wrap
 from .._core.model import Model
-from . import residuals
+from . import residuals, scaling
 from .windows import Recordings
 
 FEWEST_LABELS, _MOST_LABELS = 20, 20_000
@@ -54,17 +54,17 @@ def _compared(model: Model, data: Recordings) -> _Comparison:
     index = np.flatnonzero(np.isfinite(states).all(1))[:_MOST_LABELS]
     before, after = np.maximum(index - 1, 0), np.minimum(index + 1, len(states) - 1)
     rows = jax.tree.map(lambda part: part[index], data.rows)
-    measure = jax.jit(jax.vmap(sensor.measure))
     gain = np.asarray(model.learned_noise().gain)[None]
-    earlier, now, later = (gain * measure(states[i], rows.context) for i in (before, index, after))
+    earlier, now, later = (
+        gain * residuals.readings(sensor, states[i], rows.context) for i in (before, index, after)
+    )
     residual, change = (
         np.asarray(wrap(difference, sensor.angles), float)
         for difference in (rows.y - now, earlier - later)
     )
-    for channel in sensor.angles:  # an offset of half a turn would be split by the wrap
-        turns = np.exp(1j * residual[:, channel])
-        centre = np.angle(np.nansum(turns))
-        residual[:, channel] = centre + np.angle(turns * np.exp(-1j * centre))
+    # An offset of half a turn would be split by the wrap.
+    centre = scaling.centre_and_scale(residual, sensor.angles)[0]
+    residual = centre + np.asarray(wrap(residual - centre, sensor.angles))
 
     sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
     dt = np.ones(len(states)) if data.rows.dt is None else data.rows.dt / model.units.time_step

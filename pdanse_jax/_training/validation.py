@@ -19,8 +19,6 @@ from .._motion import loss as motion_loss
 from . import objective
 from .objective import Batch
 
-_SIGNIFICANT = 2.0  # standard errors
-
 
 class Validation(NamedTuple):
     loss: Array
@@ -62,5 +60,10 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
 def supported_gain(before: ArrayLike, after: ArrayLike, steps: np.ndarray) -> float:
     """How much better the scores `after` are on those steps, or zero if chance could explain it."""
     gains = (np.asarray(after, float) - np.asarray(before, float))[steps]
-    supported = len(gains) > 1 and gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains))
-    return float(gains.mean()) if supported else 0.0
+    return float(gains.mean()) if is_surely_positive(gains, standard_errors=2) else 0.0
+
+
+def is_surely_positive(samples: np.ndarray, standard_errors: float) -> bool:
+    """Whether the mean of independent `samples` lies so far above zero."""
+    count = len(samples)
+    return count > 1 and samples.mean() > standard_errors * samples.std(ddof=1) / np.sqrt(count)

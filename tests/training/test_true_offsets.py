@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import pdanse_jax as pdanse
 from pdanse_jax._core.row import Row
-from pdanse_jax._training import survey
+from pdanse_jax._training import offsets
 from pdanse_jax._training.residuals import Evidence
 from pdanse_jax._training.windows import Recordings
 from pdanse_jax.cli.learned import learned_lines
@@ -57,12 +57,12 @@ def test_labels_take_a_constant_offset_out_of_the_estimates():
 def shown(knowing):
     model = knowing(World(*np.ones((6, 2))), SENSOR, 2)
 
-    def offsets(labels, y, parts=None, residuals_show=()):
+    def taken(labels, y, parts=None, residuals_show=()):
         rows = Row(y, np.broadcast_to(DEVIATIONS**2, y.shape), None, None, None)
         data = Recordings(rows, labels, np.array([len(y)]))
-        return survey._true_offsets(model, data, Evidence(residuals_show, np.ones(2), 0.0), parts)
+        return offsets.from_labels(model, data, Evidence(residuals_show, np.ones(2), 0.0), parts)
 
-    return offsets
+    return taken
 
 
 @pytest.mark.parametrize(("late", "steps"), [(4, slice(LABELS)), (0, slice(0, None, 4))])
