@@ -1,11 +1,13 @@
 """`jit` with the CPU compiler's options that suit long chains of small matrix operations."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, wraps
-from typing import ParamSpec, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, update_wrapper
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+from jax.stages import Wrapped
 
 from .model import Model
 
@@ -23,24 +25,46 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+class Jitted(Generic[Arguments, Result]):
+    """See `jit_small_matrices`."""
+
+    def __init__(
+        self, function: Callable[Arguments, Result], static_argnames: Sequence[str], wide: bool
+    ) -> None:
+        @cache
+        def with_options(names: tuple[str, ...]) -> Wrapped:
+            chosen = options(names)
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=chosen)
+
+        self._with_options, self._wide = with_options, wide
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return self._for(arguments)(*arguments, **named)
+
+    def compile_ahead(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> None:
+        """Start compiling for arguments of these types, on a core that the caller leaves idle.
+
+        The later call finds the program in JAX's cache, or meets the same error. Tracing stays in
+        this thread, which has the user's settings of JAX and is the only one to run their h.
+        """
+        compiler = ThreadPoolExecutor(1)
+        compiler.submit(self._for(arguments).lower(*arguments, **named).compile)
+        compiler.shutdown(wait=False)
+
+    def _for(self, arguments: tuple[object, ...]) -> Wrapped:
+        model = next((one for one in arguments if isinstance(one, Model)), None)
+        return self._with_options(_suited_to(model, self._wide) if is_outermost() else ())
+
+
 def jit_small_matrices(
     function: Callable[Arguments, Result], static_argnames: Sequence[str] = (), wide: bool = False
-) -> Callable[Arguments, Result]:
+) -> Jitted[Arguments, Result]:
     """The options suit the `Model` among the arguments, and a batch that may be `wide`.
 
     Only the outermost `jit` may have options, so under a transformation this has none.
     """
-
-    @cache
-    def jitted(names: tuple[str, ...]) -> Callable[Arguments, Result]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options(names))
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        model = next((one for one in arguments if isinstance(one, Model)), None)
-        return jitted(_suited_to(model, wide) if is_outermost() else ())(*arguments, **named)
-
-    return call
+    return Jitted(function, static_argnames, wide)
 
 
 def options(names: Collection[str] = tuple(_OPTIONS)) -> dict[str, str | bool] | None:

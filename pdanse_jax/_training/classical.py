@@ -108,8 +108,8 @@ def fit(
     if model.units.profile is not None:
         varied = _descend(key, found.model, batch, held, lifetime=lifetime, adds_profile=True)
         judged = held_out | (batch.weight > 0)
-        is_kept = profiles.is_supported(model, varied.scores - found.scores, judged)
-        found = varied if is_kept else found._replace(model=profiles.dropped(found.model))
+        if profiles.is_supported(model, varied.scores - found.scores, judged):
+            found = varied
     fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
         fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)

@@ -74,6 +74,7 @@ def train(
     run = Run(state, state.params, [])
     if checkpoint and identity and os.path.exists(checkpoint):
         run, model = checkpoints.resume(checkpoint, run, model, identity)
+    validate.compile_ahead(key, replace(model, params=run.best), validation)
     dispatch = steps.make_dispatch(optimizer, mesh)
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh

@@ -10,13 +10,13 @@ import numpy as np
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model, Profile
 from .._motion import noise, profile
+from .validation import is_surely_positive
 from .windows import Recordings
 
 _SAMPLED_STEPS = 2000
 _QUANTILES = 0.02, 0.5, 0.98
 _FLAT = 0.1  # a size that varies by a smaller share says nothing of its power
 _STRETCH = 25  # steps
-_SURE = 3.0  # standard errors
 
 _sizes = jit_small_matrices(profile.sizes)
 
@@ -44,12 +44,13 @@ def is_supported(model: Model, gains: np.ndarray, steps: np.ndarray) -> bool:
     price = sum(model.params["noise"][name].size for name in learned)
     starts = np.arange(0, len(gains), _STRETCH)
     net = np.add.reduceat(np.where(steps, gains.astype(float) - price / steps.sum(), 0), starts)
-    net = net[np.logical_or.reduceat(steps, starts)]
-    return len(net) > 1 and net.mean() > _SURE * net.std(ddof=1) / np.sqrt(len(net))
+    return is_surely_positive(net[np.logical_or.reduceat(steps, starts)], standard_errors=3)
 
 
-def dropped(model: Model) -> Model:
+def dropped_if_flat(model: Model) -> Model:
     """A model without a profile spares the filter the work of following it."""
+    if any(np.any(model.params["noise"].get(name, 0)) for name in noise.PROFILE):
+        return model
     learned = tuple(part for part in model.design.learned if part not in noise.PROFILE)
     kept = {k: value for k, value in model.params["noise"].items() if k not in noise.PROFILE}
     model = replace(model, design=model.design._replace(learned=learned))

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 
+from .._core.compiling import jit_small_matrices
 from .._core.model import Model
 from .._motion import recursion
-from . import calibration, classical, inheritance, offsets, survey, timing
+from . import calibration, classical, inheritance, offsets, profiles, survey, timing
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -19,6 +19,8 @@ from .windows import Recordings, Windows
 # With fewer held-out steps, no gain could be told from chance.
 _FEWEST_HELD_OUT = 50
 _MOSTLY_SLOW = 0.5  # of the noise's variance
+
+_initial_params = jit_small_matrices(recursion.initial_params)
 
 
 def fit(
@@ -33,23 +35,21 @@ def fit(
 ) -> Trained:
     """Go on from `survey.prepare`. `train` runs the optimiser on a model's network."""
     batch, unseen = classical.sample(rng, model, split, partial(gather, data))
-    plain, train_loss = classical.fit(key, model, data, batch, unseen)
-    plain, held_out = survey.with_reach(plain, data), gather(data, split[1])
+    held_out = gather(data, split[1])
+    if not _trains_network(model, held_out, misled="slow" in model.design.learned):
+        validate.compile_ahead(key, model, held_out)
+    fitted, train_loss = classical.fit(key, model, data, batch, unseen)
+    plain = profiles.dropped_if_flat(survey.with_reach(fitted, data))
     if data.states is None:
         plain = timing.with_delay(plain, plain.units.delay)
 
-    enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
-    # A network would learn to foresee the slow errors, and its likelihood would call that a gain.
-    # Inputs that the steering could not use give it something better to learn.
-    unused_inputs = "steering" in plain.params and not plain.params["steering"].any()
-    misled = np.mean(plain.units.slow_share) > _MOSTLY_SLOW and not unused_inputs
-    if plain.method.network and ((enough and not misled) or plain.method.steps is not None):
+    if _trains_network(plain, held_out, _would_mislead_network(plain)):
         untrained = model = _with_network(key, plain)
         if start is not None and start.design.network:
             model = inheritance.with_motion_of(start, model)
         result = _if_supported(key, untrained, train(model, data))
     else:
-        found = validate(key, plain, held_out)
+        found = validate(key, fitted, held_out)  # as `plain`, but in the form that was compiled
         history = History(*(np.array([value]) for value in (0, train_loss, float(found.loss), 0)))
         result = Trained(plain, history, False, found, held_out)
     # Following the slow errors changes no score, so training does without it.
@@ -59,6 +59,20 @@ def fit(
     if data.states is None or result.interrupted:
         return result._replace(model=model.with_units(error_floor=unpinned))
     return result._replace(model=calibration.calibrated(key, model, data, unpinned))
+
+
+def _trains_network(model: Model, held_out: Batch, misled: bool) -> bool:
+    enough = (held_out.weight > 0).sum() >= _FEWEST_HELD_OUT
+    return model.method.network and ((enough and not misled) or model.method.steps is not None)
+
+
+def _would_mislead_network(plain: Model) -> bool:
+    """It would learn to foresee slow errors, and its likelihood would call that a gain.
+
+    Inputs that the steering could not use give it something better to learn.
+    """
+    unused_inputs = "steering" in plain.params and not plain.params["steering"].any()
+    return bool(np.mean(plain.units.slow_share) > _MOSTLY_SLOW and not unused_inputs)
 
 
 def _if_supported(key: Array, untrained: Model, result: Trained) -> Trained:
@@ -81,5 +95,5 @@ def _if_supported(key: Array, untrained: Model, result: Trained) -> Trained:
 
 def _with_network(key: Array, plain: Model) -> Model:
     model = replace(plain, design=plain.design._replace(network=True))
-    network = jax.jit(recursion.initial_params)(key, model)["network"]
+    network = _initial_params(key, model)["network"]
     return model.with_params(plain.params | {"network": network})

@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.compiling import jit_small_matrices
 from .._core.measurement import Sensor
 from .._core.method import Method, sized
 from .._core.model import Design, Model, Scaling
 from .._recurrent.prediction import initial_params
 from . import annealing, scaling
 from .windows import Recordings
+
+_initial_params = jit_small_matrices(initial_params)
 
 
 def build(
@@ -35,7 +37,7 @@ def build(
     model = Model({}, units, sensor, design)
     if method.motion:
         return model
-    params = jax.jit(initial_params)(key, model)
+    params = _initial_params(key, model)
     if learn_noise:
         params["log_noise"] = jnp.zeros_like(units.y_scale)
     model = replace(model, params=params)

@@ -54,7 +54,12 @@ def test_a_radars_noise_is_learned_and_its_intervals_hold_near_and_far(radar):
     assert any("powers of the reading" in line for line in learned_lines(model, timed=False))
 
     states, y, variance = tracked(1, 1)
-    flat = profiles.dropped(model)
+    assert profiles.dropped_if_flat(model) is model
+    powers = {name: 0 * model.params["noise"][name] for name in ("profile", "profile_each")}
+    flat = profiles.dropped_if_flat(
+        model.with_params(model.params | {"noise": model.params["noise"] | powers})
+    )
+    assert flat.units.profile is None
     found, blind = (pdanse.filter(KEY, one, y) for one in (model, flat))
     told = pdanse.filter(KEY, flat, y, noise_var=variance / model.variance_factor()[None])
     assert pdanse.metrics.rmse(states, found.mean) < 1.03 * pdanse.metrics.rmse(states, told.mean)
