@@ -47,6 +47,7 @@ class Units(NamedTuple):
     error_floor: AnyArray  # (m,): added to the reported variances, from labels or unsure offsets
     network_gain: AnyArray  # ()
     profile: Profile | None = None
+    skips_repeats: AnyArray | None = None  # (n,): 1 where a repeated reading is no measurement
 
 
 class Scaling(NamedTuple):
@@ -75,7 +76,7 @@ class Design(NamedTuple):
     # With a motion model:
     learned: tuple[
         str, ...
-    ] = ()  # "slow", "delay", "lead", and the names of the noise's parameters
+    ] = ()  # "slow", "delay", "lead", "repeats", and the names of the noise's parameters
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     # Without one:
@@ -97,6 +98,7 @@ class Noise(NamedTuple):
         gain: (n,) see `offset`. It is 1 for an angle.
         reading_power, slope_power: (n,) the deviations are proportional to these powers of |h(x)|
             and of h's slope. The variances above are those of a typical step.
+        skips_repeats: (n,) whether a reading that equals the channel's last is taken as missing.
     """
 
     white_var: Array
@@ -108,6 +110,7 @@ class Noise(NamedTuple):
     gain: Array
     reading_power: Array
     slope_power: Array
+    skips_repeats: Array
 
 
 @jax.tree_util.register_dataclass
@@ -176,7 +179,10 @@ class Model:
         outliers = self.outlier_share() * (self.sensor.dof is None)
         gain, shift = self.sensor_gain()
         offset, delay = params["offset"] * std + shift, jnp.asarray(self.units.delay)
-        return Noise(total - slow, slow, time, offset, outliers, delay, gain, *self.noise_powers())
+        marks = self.units.skips_repeats
+        skips = jnp.zeros(len(std), bool) if marks is None else jnp.asarray(marks > 0)
+        reading, slope = self.noise_powers()
+        return Noise(total - slow, slow, time, offset, outliers, delay, gain, reading, slope, skips)
 
     @property
     def network_gain(self) -> float | None:

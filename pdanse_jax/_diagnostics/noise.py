@@ -32,6 +32,7 @@ class ExpectedNoise(NamedTuple):
     gain: np.ndarray | float = 1.0
     # From states (steps, m) and their context, the factor (steps, n) on both variances.
     profile: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
+    skips_repeats: np.ndarray | None = None
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -65,8 +66,9 @@ def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
     late = float(delay / units.time_step)
     profile = None if units.profile is None else partial(_profile, model)
+    skips = None if units.skips_repeats is None else np.asarray(units.skips_repeats > 0)
     return sensor, ExpectedNoise(
-        factor, offset, slow, correlation, float(outliers), late, gain, profile
+        factor, offset, slow, correlation, float(outliers), late, gain, profile, skips
     )
 
 

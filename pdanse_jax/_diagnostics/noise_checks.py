@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .innovations import Innovations
+from .noise import ExpectedNoise
 from .series import channel_means, lagged, mean, wrapped
 from .steps import BLOCK
 from .wording import named
 
 # Each channel's noise as a multiple of the expected variance; NaN unless surely past the limit.
 Evidence = Callable[[Innovations, float], np.ndarray]
+_FAR_BELOW_STATED = 0.04  # a fifth of the deviation
 
 
 def wrong_noise(found: Innovations, *, trained: bool) -> list[str]:
@@ -44,6 +46,20 @@ def wrong_noise(found: Innovations, *, trained: bool) -> list[str]:
         return messages
     changes = _change(found, _quieter, 0.2, "falls"), _change(found, _louder, 4, "rises")
     return [message for message in changes if message]
+
+
+def too_smooth(noise: ExpectedNoise, channels: int, states: int) -> str | None:
+    """A model learns errors that last as motion, unless spare channels or labels show them."""
+    factor = np.broadcast_to(noise.white_factor, channels)
+    if channels > states or not (smooth := factor < _FAR_BELOW_STATED).any():
+        return None
+    return (
+        f"The measurements are far smoother than stated for {named('channel', smooth)}: the model "
+        f"found {np.median(factor[smooth]):.2g} times the stated variance. If the sensor is that "
+        "good, state so. If its values were interpolated or filtered, their errors pass for motion "
+        "and the intervals are too narrow: give the raw values, with NaN between them, or true "
+        "states for a short stretch."
+    )
 
 
 def _channels(ratio: np.ndarray) -> str:

@@ -10,7 +10,16 @@ from .._core.measurement import Sensor
 from .._core.model import Model
 from .._core.reals import Numbers
 from .._core.row import Row
-from . import identifiability, innovations, noise_checks, prediction_checks, series, tracking, truth
+from . import (
+    identifiability,
+    innovations,
+    noise_checks,
+    prediction_checks,
+    repeats,
+    series,
+    tracking,
+    truth,
+)
 from .noise import expected_noise
 from .steps import as_measured, end_to_end, sampled_rows
 
@@ -80,12 +89,14 @@ def diagnose(
         noise_var: as given to the filter.
         context: as given to the filter.
         labelled: the model was trained with labels, or knows the dynamics, so a sensor that hides
-            part of the state is no cause for a warning.
+            part of the state, or is smoother than stated, is no cause for a warning.
     """
     trained = isinstance(sensor, Model)
     sensor, noise = expected_noise(sensor)
     given = Row(y, noise_var, None, context)
     steps = end_to_end(sensor, given, estimate, states, noise.white_factor)
+    if noise.skips_repeats is not None:
+        steps = steps.without(repeats.repeated(steps.y, steps.sequence, noise.skips_repeats))
     measured = np.isfinite(steps.y).any(1)
     ess = steps.ess[measured]
 
@@ -96,10 +107,11 @@ def diagnose(
     found = innovations.compare(sensor, noise, sample, draws)
     normalised = found.scores(found.deviations)
 
-    # One cause has many symptoms. A lost track says nothing about the noise, and wrong noise
-    # explains innovations of the wrong size, and a filter that chases it.
+    # One cause has many symptoms. A lost track or stale readings say nothing about the noise, and
+    # wrong noise explains innovations of the wrong size, and a filter that chases it.
     lost = tracking.lost_steps(steps, rows, found)
-    tracked = found.without(lost[rows, None])
+    stale = repeats.are_stale(steps.y, steps.sequence)
+    tracked = found.without(lost[rows, None] | stale)
     lagging, chasing = prediction_checks.correlation(tracked)
     sizes: Sequence[str | None] = noise_checks.wrong_noise(tracked, trained=trained)
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
@@ -108,6 +120,9 @@ def diagnose(
         tracking.wrong_in_gaps(steps, sensor.state_angles),
         tracking.many_rejections(steps, lost, noise.outlier_share),
         tracking.degenerate_weights(ess),
+        repeats.taken_for_news(steps, stale),
+        repeats.frozen(steps),
+        None if labelled else noise_checks.too_smooth(noise, steps.y.shape[1], sensor.state_dim),
         *sizes,
         lagging,
         None if labelled else identifiability.hidden_state(sensor, sample),

@@ -38,6 +38,11 @@ class Steps(NamedTuple):
     def take(self, rows: np.ndarray) -> "Steps":
         return jax.tree.map(lambda values: values[rows], self)
 
+    def without(self, values: np.ndarray) -> "Steps":
+        """With the masked `values` (steps, n) missing."""
+        y, white_var = (np.where(values, np.nan, part) for part in (self.y, self.white_var))
+        return self._replace(y=y, white_var=white_var)
+
     def place(self, row: int) -> str:
         within = f" of sequence {self.sequence[row]}" if self.sequence[-1] else ""
         return f"step {self.time[row]}{within}"

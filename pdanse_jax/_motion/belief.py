@@ -30,6 +30,7 @@ class Memory(NamedTuple):
     slow: SlowErrors | None
     hidden: tuple[Array, ...]  # the network's; empty without one
     inputs: Array | None  # (k, B): as last used, where they run ahead of the measurements
+    last_read: Array | None  # (n, B): each channel's last value, where repeats are skipped
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused

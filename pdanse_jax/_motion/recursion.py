@@ -59,10 +59,12 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     if model.design.network:
         hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
     belief, slow = Belief(mean, linalg.from_diagonal(width)), slow_errors.blank(model, batch_size)
-    lag, zero, inputs = Lag(zeros, zeros, information), zeros[0], None
+    lag, zero, inputs, last_read = Lag(zeros, zeros, information), zeros[0], None, None
     if "lead" in model.params:
         inputs = jnp.zeros((len(scaling.input_scale), batch_size), mean.dtype)
-    return Memory(belief, slow, hidden, inputs, zeros, lag, zero, zero, zero + 1, zero)
+    if model.units.skips_repeats is not None:
+        last_read = jnp.full((len(scaling.y_scale), batch_size), jnp.finfo(mean.dtype).max)
+    return Memory(belief, slow, hidden, inputs, last_read, zeros, lag, zero, zero, zero + 1, zero)
 
 
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
@@ -93,6 +95,7 @@ def take_step(
     model: Model, memory: Memory, row: Row, draws: Array, *, training: bool = False
 ) -> tuple[Memory, Step]:
     """In `training` the process noise does not adapt, so that the model must get it right."""
+    memory, row = _without_repeats(model, memory, row)
     size, given = model.sensor.state_dim, row.y
     memory, row = aligned(model, memory, row)
     watchful = model.method.recovery and not training
@@ -139,6 +142,7 @@ def take_step(
         memory.slow and slow_errors.follow(model, memory.slow, outcome, row.dt),
         hidden,
         memory.inputs,
+        memory.last_read,
         outcome.shift * jax.lax.rsqrt(before + 1e-30),
         adaptation.watch(memory.lag, normalised, information, informed) if watchful else memory.lag,
         jnp.where(measured, doubt, memory.doubt),
@@ -173,6 +177,14 @@ def _unless_broken(
         partial(linalg.choose, sound), (prediction, outcome, hidden), fresh
     )
     return prediction, outcome, hidden, sound
+
+
+def _without_repeats(model: Model, memory: Memory, row: Row) -> tuple[Memory, Row]:
+    if memory.last_read is None:
+        return memory, row
+    is_stale = model.learned_noise().skips_repeats[:, None] & (row.y == memory.last_read)
+    last_read = jnp.where(jnp.isfinite(row.y), row.y, memory.last_read)
+    return memory._replace(last_read=last_read), row._replace(y=jnp.where(is_stale, jnp.nan, row.y))
 
 
 def aligned(model: Model, memory: Memory, row: Row) -> tuple[Memory, Row]:

@@ -119,7 +119,10 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
     if method.motion:
-        units = Units._make([*(arrays[f"scaling/units/{n}"] for n in Units._fields[:-1]), None])
+        always = (name for name in Units._fields if name not in Units._field_defaults)
+        units = Units(**{name: arrays[f"scaling/units/{name}"] for name in always})  # type: ignore[arg-type]
+        if "repeats" in design.learned:
+            units = units._replace(skips_repeats=arrays["scaling/units/skips_repeats"])
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
             units = units._replace(profile=Profile(*parts))
@@ -147,7 +150,7 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
     channels, size = len(scaling.y_scale), len(scaling.state_scale)
     by_state = ("steering_speed", "velocity_scale", "resolution", "error_factor", "error_floor")
     shapes = {
-        **dict.fromkeys(("noise_std", "least_var", "slow_share"), (channels,)),
+        **dict.fromkeys(("noise_std", "least_var", "slow_share", "skips_repeats"), (channels,)),
         **dict.fromkeys(by_state, (size,)),
         "drift_scale": (2 * size,),
         "reach": (2 * size + len(scaling.input_scale) + 1,),

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
+from .._diagnostics import repeats
 from .._motion import noise, recursion
 from . import offsets, profiles, residuals, tracks
 from .windows import Recordings
@@ -39,7 +40,9 @@ def prepare(
         raise ValueError(
             "a delay shows only against true states or inputs: give states= or inputs="
         )
-    model = replace(model, scaling=model.scaling._replace(units=_first_units(model, data)))
+    data, stale = _without_repeats(data) if parts is None or "white" in parts else (data, None)
+    units = _first_units(model, data)._replace(skips_repeats=stale)
+    model = replace(model, scaling=model.scaling._replace(units=units))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
     track_of = partial(_rough_track, key, without_particles(model))
@@ -69,6 +72,8 @@ def prepare(
         learned += ("profile_each",)
     if "white" in parts and model.sensor.dof is None:
         learned += ("outliers",)
+    if stale is not None:
+        learned += ("repeats",)
     if data.rows.inputs is not None:
         learned += ("lead",)
     if model.sensor.parameters:
@@ -98,6 +103,15 @@ def prepare(
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return model.with_params(params), whole._replace(track=track)
+
+
+def _without_repeats(data: Recordings) -> tuple[Recordings, np.ndarray | None]:
+    """With stale readings missing, and a mark (n,) on the channels that had any."""
+    y, sequence = data.rows.y, np.repeat(np.arange(len(data.lengths)), data.lengths)
+    if not (stale := repeats.are_stale(y, sequence)).any():
+        return data, None
+    y = np.where(repeats.repeated(y, sequence, stale), np.nan, y)
+    return data._replace(rows=data.rows._replace(y=y)), stale.astype(y.dtype)
 
 
 def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:

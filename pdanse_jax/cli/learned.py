@@ -34,6 +34,9 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
             "The noise's deviation changes with these powers of the reading: "
             f"{_listed(noise.reading_power)}, and of its slope: {_listed(noise.slope_power)}"
         )
+    if noise.skips_repeats.any():
+        channels = _listed(np.flatnonzero(noise.skips_repeats))
+        lines.append(f"Repeats of the last reading are taken as missing in channels {channels}")
     if noise.outlier_share >= _NOTABLE_SHARE:
         lines.append(f"Learned share of outliers: {float(noise.outlier_share):.1%}")
     if lead := float(model.params.get("lead", 0) * model.units.time_step):
