@@ -15,9 +15,9 @@ from pdanse_jax._core.model import Design, Scaling, Units
 from pdanse_jax._motion import recursion
 from pdanse_jax._recurrent.prediction import initial_params
 
-# Compiling is most of the suite's time. These flags shorten it, and the second exists only in
+# Compiling is most of the suite's time. These flags shorten it, and the last exists only in
 # older versions. Processes that the tests start inherit them.
-QUICK_COMPILING = ["--xla_backend_optimization_level=0"]
+QUICK_COMPILING = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILING.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
