@@ -75,10 +75,11 @@ def test_a_filter_that_takes_repeats_for_news_is_told_so_and_nothing_else():
     assert message.startswith("Old readings are repeated in channel 0, 75.0% of the values")
 
 
-def test_a_sensor_that_dies_is_named_unless_it_often_rests_so_long():
+def test_a_sensor_that_dies_is_named_unless_it_is_coarse_or_often_rests_so_long():
     y = random_walk()[1].copy()
     y[-70:] = y[-70]
     assert "stop changing in channel 0, first at step 2930," in warned(y)[0]
+    assert not any("stop changing" in message for message in warned(y.round()))
     y[100:120] = y[100]
     assert not any("stop changing" in message for message in warned(y))
 
