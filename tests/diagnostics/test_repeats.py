@@ -17,11 +17,11 @@ STEPS = np.arange(LENGTH)
 
 
 def moving(seed):
-    """A smooth path that rests half the time, whether it moves, and unit noise."""
+    """A smooth path that rests half the time, and unit noise."""
     rng = np.random.default_rng(seed)
     moves = np.cumsum(rng.random(LENGTH) < 0.01) % 2 == 0
     speed = lfilter([0.14], [1, -0.99], rng.normal(size=LENGTH)) * lfilter([0.2], [1, -0.8], moves)
-    return np.cumsum(speed), moves, rng.normal(size=LENGTH)
+    return np.cumsum(speed), rng.normal(size=LENGTH)
 
 
 def filled(values, is_fresh):
@@ -55,7 +55,7 @@ TRUE = {
 
 @pytest.mark.parametrize("kind", [*STALE, *TRUE])
 def test_stale_repeats_are_told_from_true_ones(kind):
-    logs = [(STALE | TRUE)[kind](*moving(seed)[::2]) for seed in range(10)]
+    logs = [(STALE | TRUE)[kind](*moving(seed)) for seed in range(10)]
     assert [is_stale(log) for log in logs] == [kind in STALE] * 10
 
 
@@ -89,7 +89,7 @@ def merged():
     """A log of two channels, the first of which is read at every fifth step, and its model."""
 
     def logged(seed):
-        (x, _, first), (_, _, second) = moving(seed), moving(seed + 100)
+        (x, first), (_, second) = moving(seed), moving(seed + 100)
         fresh = np.c_[np.where(STEPS % 5 == 0, x + first / 4, np.nan), x + second]
         return x[:, None], np.c_[filled(fresh[:, 0], STEPS % 5 == 0), fresh[:, 1]], fresh
 
