@@ -36,6 +36,8 @@ _ONLY_STAGED = (
     "_training/offsets.py",
     "_training/profiles.py",
     "_training/residuals.py",
+    "_training/sensor_parameters.py",
+    "_training/sensor_regression.py",
     "_training/stages.py",
     "_training/survey.py",
     "_training/dead_reckoning.py",

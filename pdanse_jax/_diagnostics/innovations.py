@@ -113,6 +113,9 @@ def compare(sensor: Sensor, noise: ExpectedNoise, steps: Steps, draws: np.ndarra
     residual = wrapped(y - noise.offset - fitted, sensor.angles)
     profile = noise.profile(steps.prior_mean, steps.context) if noise.profile else np.ones_like(y)
     found = Innovations(y, innovation, residual, spread, profile, steps, sensor, noise)
+    if noise.is_delayed:  # what an update by this channel alone would have left
+        variance = found.white_var + found.slow_var
+        found = found._replace(residual=innovation * variance / (variance + spread))
     # An estimate counts the rejected values without naming them: they are the furthest off.
     rank = np.argsort(np.argsort(-np.abs(found.deviations), axis=1), axis=1)
     return found.without(rank < steps.doubted[:, None])

@@ -28,11 +28,11 @@ class ExpectedNoise(NamedTuple):
     slow_var: np.ndarray | float = 0.0  # the stationary variance of a Gauss-Markov process
     slow_correlation: np.ndarray | float = 0.0  # of that process, from one step to the next
     outlier_share: float = 0.0
-    delay: float = 0.0  # in steps
+    is_delayed: bool = False  # so the estimates are of a later state than was measured
     gain: np.ndarray | float = 1.0
     # From states (steps, m) and their context, the factor (steps, n) on both variances.
     profile: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
-    skips_repeats: np.ndarray | None = None
+    skips_repeats: np.ndarray | bool = False
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -57,18 +57,16 @@ def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
 def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     sensor, units = model.sensor, jax.device_get(model.units)
     parts = (np.asarray(part, float) for part in model.learned_noise())
-    white, slow, time, offset, outliers, delay, gain, *_ = parts
+    white, slow, time, offset, outliers, delay, gain, _, _, skips = parts
     factor = white / units.noise_std**2
     if sensor.noise_cov is not None:
         sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))
     elif sensor.noise_var is not None:
         sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
-    late = float(delay / units.time_step)
     profile = None if units.profile is None else partial(_profile, model)
-    skips = None if units.skips_repeats is None else np.asarray(units.skips_repeats > 0)
     return sensor, ExpectedNoise(
-        factor, offset, slow, correlation, float(outliers), late, gain, profile, skips
+        factor, offset, slow, correlation, float(outliers), bool(delay), gain, profile, skips > 0
     )
 
 

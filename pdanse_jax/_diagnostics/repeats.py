@@ -55,18 +55,20 @@ def frozen(steps: Steps) -> str | None:
 
 
 def _frozen_since(steps: Steps, channel: int, rows: np.ndarray) -> int:
-    """The row where the first such run begins, if the channel never rests nearly so long.
-
-    A sensor whose levels are far apart beside its noise does rest, whenever the state does.
-    """
-    values, sequence = steps.y[rows, channel], steps.sequence[rows]
-    (starts,) = np.nonzero(_is_new(values, sequence))
-    gaps = np.diff(np.unique(values))
-    if len(gaps) and gaps.min() > np.sqrt(np.median(steps.white_var[rows, channel])) / 2:
-        return len(steps.y)
+    """The row where the first such run begins, if the channel never rests nearly so long."""
+    sequence = steps.sequence[rows]
+    (starts,) = np.nonzero(_is_new(steps.y[rows, channel], sequence))
     lengths, is_last = np.diff(starts, append=len(rows)), np.diff(sequence[starts], append=-1) != 0
     too_long = lengths > _LEAP * lengths[~is_last].max(initial=_FEWEST)
-    return int(rows[starts[too_long]].min(initial=len(steps.y)))
+    if not too_long.any() or _is_coarse(steps, channel, rows):
+        return len(steps.y)
+    return int(rows[starts[too_long][0]])
+
+
+def _is_coarse(steps: Steps, channel: int, rows: np.ndarray) -> bool:
+    """A sensor whose levels are far apart beside its noise rests whenever the state does."""
+    gaps = np.diff(np.unique(steps.y[rows, channel]))
+    return bool(len(gaps) and gaps.min() > np.sqrt(np.median(steps.white_var[rows, channel])) / 2)
 
 
 def _measured(y: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -16,12 +16,13 @@ from . import (
     noise_checks,
     prediction_checks,
     repeats,
+    saturation,
     series,
     tracking,
     truth,
 )
 from .noise import expected_noise
-from .steps import as_measured, end_to_end, sampled_rows
+from .steps import end_to_end, sampled_rows
 
 __all__ = ["Diagnostics", "FilterWarning", "diagnose"]
 
@@ -91,19 +92,32 @@ def diagnose(
         labelled: the model was trained with labels, or knows the dynamics, so a sensor that hides
             part of the state, or is smoother than stated, is no cause for a warning.
     """
+    return judge(sensor, Row(y, noise_var, None, context), estimate, states, labelled=labelled)
+
+
+def judge(
+    sensor: Sensor | Model,
+    given: Row,
+    estimate: Estimate | Sequence[Estimate],
+    states: Numbers | None = None,
+    *,
+    labelled: bool,
+    source: np.ndarray | None = None,
+) -> Diagnostics:
+    """`diagnose`, with warnings that name each step by its `source`; see `Steps`."""
     trained = isinstance(sensor, Model)
     sensor, noise = expected_noise(sensor)
-    given = Row(y, noise_var, None, context)
     steps = end_to_end(sensor, given, estimate, states, noise.white_factor)
-    if noise.skips_repeats is not None:
-        steps = steps.without(repeats.repeated(steps.y, steps.sequence, noise.skips_repeats))
+    steps = steps if source is None else steps._replace(source=source)
+    if (skips := np.asarray(noise.skips_repeats)).any():
+        steps = steps.without(repeats.repeated(steps.y, steps.sequence, skips))
     measured = np.isfinite(steps.y).any(1)
     ess = steps.ess[measured]
 
     draws = innovations.unit_draws(steps)
     values_per_step = len(draws) * max(sensor.state_dim, steps.y.shape[1])
     rows = sampled_rows(len(steps.y), _MOST_VALUES // values_per_step)
-    sample = as_measured(sensor, steps, noise.delay).take(rows)
+    sample = steps.take(rows)
     found = innovations.compare(sensor, noise, sample, draws)
     normalised = found.scores(found.deviations)
 
@@ -116,12 +130,12 @@ def diagnose(
     sizes: Sequence[str | None] = noise_checks.wrong_noise(tracked, trained=trained)
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
     messages = [
-        tracking.lost_track(steps, lost),
+        tracking.lost_track(steps, lost) or tracking.leaps(steps, sensor.state_angles),
         tracking.wrong_in_gaps(steps, sensor.state_angles),
         tracking.many_rejections(steps, lost, noise.outlier_share),
         tracking.degenerate_weights(ess),
         repeats.taken_for_news(steps, stale),
-        repeats.frozen(steps),
+        repeats.frozen(steps) or saturation.saturated(sensor, steps, stale),
         None if labelled else noise_checks.too_smooth(noise, steps.y.shape[1], sensor.state_dim),
         *sizes,
         lagging,

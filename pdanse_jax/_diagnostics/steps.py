@@ -12,7 +12,7 @@ from .._core.measurement import Sensor
 from .._core.reals import Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
-from .series import wrapped
+from .wording import place
 
 BLOCK = 128
 _MOST_SAMPLED = 4096
@@ -23,6 +23,7 @@ class Steps(NamedTuple):
 
     sequence: np.ndarray  # which sequence a step is from
     time: np.ndarray  # its position in that sequence
+    source: np.ndarray  # (steps, 2): both as the user counts them, if the sequences were cut up
     y: np.ndarray
     white_var: np.ndarray  # shaped like y, and NaN where that is missing
     context: np.ndarray | None
@@ -44,8 +45,7 @@ class Steps(NamedTuple):
         return self._replace(y=y, white_var=white_var)
 
     def place(self, row: int) -> str:
-        within = f" of sequence {self.sequence[row]}" if self.sequence[-1] else ""
-        return f"step {self.time[row]}{within}"
+        return place(self.source, row)
 
     @property
     def doubted(self) -> np.ndarray:
@@ -111,9 +111,11 @@ def end_to_end(
         raise ValueError(f"the estimate is not of the sensor's {sensor.state_dim} states")
     if not all(np.isfinite(part).all() for part in (mean, cov, prior_mean, prior_cov)):
         raise ValueError("the estimate is not finite, so there is nothing to diagnose")
+    places = places_in(np.array(lengths))
     return Steps(
-        sequence=np.repeat(np.arange(len(lengths)), lengths),
-        time=np.concatenate([np.arange(length) for length in lengths]),
+        sequence=places[:, 0],
+        time=places[:, 1],
+        source=places,
         y=rows("y", [part.y for part in given]),
         white_var=rows("noise_var", [white_var(part) for part in given]),
         context=None if whole.context is None else rows("context", [p.context for p in given]),
@@ -128,15 +130,11 @@ def end_to_end(
     )
 
 
-def as_measured(sensor: Sensor, steps: Steps, delay: float) -> Steps:
-    """With each mean moved back by `delay` steps, to the state that its measurement describes."""
-    if not delay:
-        return steps
-    rows = np.arange(len(steps.time))
-    last = np.searchsorted(steps.sequence, steps.sequence, "right") - 1
-    before, after = rows - np.minimum(steps.time, 2), np.minimum(rows + 2, last)
-    change = wrapped(steps.mean[after] - steps.mean[before], sensor.state_angles)
-    return steps._replace(mean=steps.mean - delay * change / np.maximum(after - before, 1)[:, None])
+def places_in(lengths: np.ndarray) -> np.ndarray:
+    """(steps, 2): each step's sequence and its position there, for sequences laid end to end."""
+    sequence = np.repeat(np.arange(len(lengths)), lengths)
+    starts = np.cumsum(lengths) - lengths
+    return np.column_stack([sequence, np.arange(len(sequence)) - starts[sequence]])
 
 
 def sampled_rows(total: int, affordable: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from .steps import Steps
 
 _FAR_OFF = 5  # standard deviations
 _JUMP = 4  # deviations of the last estimate and its prediction together
+_LEAP = 8  # the same, but judged at every rejection, so it must be rarer by chance
 _SHORTEST_LOSS = 10  # measured steps
 _MOST_REJECTED = 0.05
 _RETURN_STEPS = 5  # in which a filter gives way to the channels that have come back
@@ -53,12 +54,8 @@ def wrong_in_gaps(steps: Steps, angles: Sequence[int]) -> str | None:
     (last,) = np.nonzero(sparse & (length >= _SHORTEST_LOSS) & (np.diff(run, append=0) != 0))
     after = np.minimum(last[:, None] + 1 + np.arange(_RETURN_STEPS), len(count) - 1)
     returned = ~sparse[after] & (steps.sequence[after] == steps.sequence[last, None])
-    # A jump leaves both the prediction and the last estimate. A fast target leaves only one.
-    origins = np.stack([steps.prior_mean[after], steps.mean[after - 1]])
-    jump = np.abs(wrapped(steps.mean[after] - origins, angles)).min(0)
-    spread = steps.cov[last] + steps.prior_cov[last]
-    variance = spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
-    wrong = last[(returned & (jump**2 > _JUMP**2 * variance[:, None]).any(2)).any(1)]
+    jumped = _jumps(steps, after, angles) ** 2 > _JUMP**2 * _variances(steps, last)[:, None]
+    wrong = last[(returned & jumped.any(2)).any(1)]
     if not wrong.size:
         return None
     return (
@@ -68,6 +65,36 @@ def wrong_in_gaps(steps: Steps, angles: Sequence[int]) -> str | None:
         "interval. Do not trust it in such stretches. It helps to fit with any odometry as "
         "inputs, and to give the initial state if that is known."
     )
+
+
+def leaps(steps: Steps, angles: Sequence[int]) -> str | None:
+    """A filter gives way to measurements that persist, whether or not they are true."""
+    (judged,) = np.nonzero(np.isfinite(steps.y).any(1))
+    after = judged[1:][steps.doubted[judged[:-1]] > 0]
+    after = after[steps.time[after] >= _RETURN_STEPS]
+    # A track that has just begun, or crossed a gap, may still settle.
+    recent = _variances(steps, after[:, None] - 1 - np.arange(_RETURN_STEPS)).max(1)
+    found = after[(_jumps(steps, after, angles) ** 2 > _LEAP**2 * recent).any(1)]
+    if not found.size:
+        return None
+    return (
+        "The estimate leaps far outside its interval, to measurements that it had been rejecting: "
+        f"{found.size} time{'s' * (found.size > 1)}, first at {steps.place(int(found[0]))}. Either "
+        "the target jumped and was found again, or a glitch of the sensor was followed. Look at "
+        "the data there, and make a glitch NaN."
+    )
+
+
+def _jumps(steps: Steps, rows: np.ndarray, angles: Sequence[int]) -> np.ndarray:
+    """A jump leaves both the prediction and the last estimate. A fast target leaves only one."""
+    origins = np.stack([steps.prior_mean[rows], steps.mean[rows - 1]])
+    return np.abs(wrapped(steps.mean[rows] - origins, angles)).min(0)
+
+
+def _variances(steps: Steps, rows: np.ndarray) -> np.ndarray:
+    """Of the estimate and its prediction together."""
+    spread = steps.cov[rows] + steps.prior_cov[rows]
+    return spread if steps.cov.ndim == 2 else spread.diagonal(axis1=-2, axis2=-1)
 
 
 def many_rejections(steps: Steps, lost: np.ndarray, outlier_share: float) -> str | None:

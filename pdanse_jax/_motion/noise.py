@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -14,7 +15,10 @@ from .._core.reals import AnyArray
 SYSTEMATIC = ("offset", "gain")  # the parts that shift a reading, where others scatter it
 PROFILE = ("profile", "profile_each")  # the powers that the channels share, and each one's own
 # Deviations of the priors, for log-variances and for quantities in units of the stated noise.
-_COMMON_SPREAD, _CHANNEL_SPREAD, _OFFSET_SPREAD, _PARAMETER_SPREAD = 1.5, 0.5, 1.0, 30.0
+_COMMON_SPREAD, _CHANNEL_SPREAD, PARAMETER_SPREAD = 1.5, 0.5, 30.0
+# An offset's or a gain's prior is standard normal up to here, and then falls as a power: one that
+# is plainly large would otherwise be shared out among the others.
+_USUAL_OFFSET = 2.0
 # An offset, a gain or a profile is weakly told from the state, so it would soak up any error of the
 # model. Against its prior, the data counts as no more steps than this.
 OFFSET_EVIDENCE = 300
@@ -39,9 +43,13 @@ def sensor(model: Model) -> Sensor:
     """The sensor with its parameters as they stand, while those are being learned."""
     if "parameters" not in model.params["noise"]:
         return model.sensor
-    values, unravel = ravel_pytree(model.sensor.parameters)
-    moved = unravel(values + model.params["noise"]["parameters"] * model.units.parameter_step)
-    return replace(model.sensor, parameters=moved)
+    change = model.params["noise"]["parameters"] * model.units.parameter_step
+    return with_moved_parameters(model.sensor, change)
+
+
+def with_moved_parameters(sensor: Sensor, change: AnyArray) -> Sensor:
+    values, unravel = ravel_pytree(sensor.parameters)
+    return replace(sensor, parameters=unravel(values + change))
 
 
 def folded(model: Model) -> Model:
@@ -75,9 +83,18 @@ def penalty(params: dict[str, Array], num_steps: AnyArray) -> Array:
     spreads = {
         "white": _COMMON_SPREAD,
         "white_each": _CHANNEL_SPREAD,
-        "parameters": _PARAMETER_SPREAD,
+        "parameters": PARAMETER_SPREAD,
     }
     terms = [jnp.sum((params[k] / spread) ** 2) / 2 for k, spread in spreads.items() if k in params]
-    shifts = jnp.concatenate([params[name] for name in SYSTEMATIC + PROFILE if name in params])
-    offsets = jnp.sum((shifts / _OFFSET_SPREAD) ** 2) / 2
-    return jnp.sum(jnp.stack(terms)) / num_steps + offsets / jnp.minimum(num_steps, OFFSET_EVIDENCE)
+    squares = jnp.concatenate([params[name] for name in SYSTEMATIC if name in params]) ** 2
+    beyond = _USUAL_OFFSET**2 * jnp.log(jnp.maximum(squares / _USUAL_OFFSET**2, 1))
+    weak = jnp.sum(jnp.minimum(squares, _USUAL_OFFSET**2) + beyond)
+    weak += sum(jnp.sum(params[name] ** 2) for name in PROFILE if name in params)
+    return jnp.sum(jnp.stack(terms)) / num_steps + weak / 2 / jnp.minimum(
+        num_steps, OFFSET_EVIDENCE
+    )
+
+
+def offset_precision(values: np.ndarray) -> np.ndarray:
+    """That of the Gaussian prior which pulls on those offsets or gains as `penalty` does."""
+    return 1 / np.maximum((values / _USUAL_OFFSET) ** 2, 1)

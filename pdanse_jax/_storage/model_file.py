@@ -121,8 +121,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     if method.motion:
         always = (name for name in Units._fields if name not in Units._field_defaults)
         units = Units(**{name: arrays[f"scaling/units/{name}"] for name in always})  # type: ignore[arg-type]
-        if "repeats" in design.learned:
-            units = units._replace(skips_repeats=arrays["scaling/units/skips_repeats"])
+        units = units._replace(skips_repeats=arrays.get("scaling/units/skips_repeats"))
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
             units = units._replace(profile=Profile(*parts))

@@ -7,10 +7,16 @@ import jax
 import numpy as np
 
 from .._core.model import Model
-from .._diagnostics.report import FilterWarning, diagnose
+from .._core.row import Row
+from .._diagnostics.report import FilterWarning, judge
+from .._diagnostics.steps import places_in
+from .._diagnostics.wording import named, place
 from .._storage import probes
-from . import scaling
+from . import false_labels, scaling
 from .loop import Trained
+from .windows import Recordings, Windows
+
+_FEWEST_RISES = 20
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -21,6 +27,55 @@ def warn(messages: Iterable[str]) -> None:
 
 def about_absurd_values(count: int) -> list[str]:
     return [f"{count} infinite or absurdly large values of y are taken as missing"] if count else []
+
+
+def about_false_labels(data: Recordings, steps: np.ndarray) -> list[str]:
+    if not len(steps):
+        return []
+    first = place(places_in(data.lengths), steps[0])
+    return [
+        f"{len(steps)} of the true states are left out, first at {first}: their measurements "
+        "contradict them, and agree with the true states nearby. Make unknown states NaN."
+    ]
+
+
+def about_time_steps(data: Recordings) -> list[str]:
+    if data.rows.dt is None:
+        return []
+    changes = np.diff(data.rows.dt)[np.diff(data.sequence) == 0]
+    if (changes > 0).sum() < _FEWEST_RISES or (changes < 0).any():
+        return []
+    return [
+        "dt only ever rises, as time stamps do. It should be the time since the previous step: "
+        "np.diff(t, prepend=t[0])."
+    ]
+
+
+def about_labels(model: Model, data: Recordings) -> list[str]:
+    missed = false_labels.contradicted(model, data)
+    if not missed.any():
+        return []
+    return [
+        f"The true states disagree with the measurements: h of them misses "
+        f"{named('channel', missed > 0)} by up to {missed.max():.0f} times the stated noise. The "
+        "model has been trained and calibrated on them all the same. Check their units, origin, "
+        "order and timing, and h."
+    ]
+
+
+def about_inputs(model: Model, data: Recordings) -> list[str]:
+    """Rare large values may be impulses, so they are doubted only if the inputs were of no use."""
+    if data.rows.inputs is None or not model.method.motion or model.params["steering"].any():
+        return []
+    power = np.sort((data.rows.inputs - np.median(data.rows.inputs, 0)).astype(float) ** 2, 0)
+    spiky = power[: -1 - len(power) // 50].sum(0) < power.sum(0) / 5
+    if not spiky.any():
+        return []
+    return [
+        f"The inputs do not steer the motion model, and a few extreme values make up most of "
+        f"{named('input', spiky)}. If those are glitches, or stand for a missing value, replace "
+        "them with their neighbours and fit again."
+    ]
 
 
 def about_settings(model: Model) -> list[str]:
@@ -40,26 +95,22 @@ def about_settings(model: Model) -> list[str]:
         messages.append(
             f"The measurements say almost nothing about state components {faint}, so "
             "without labels they are unidentifiable, and their intervals may be too narrow. Give "
-            "the true states for a few sequences, or add a sensor."
+            "the true states for a few sequences, or add a sensor. If they really are constant, "
+            "this does no harm."
         )
     return messages
 
 
-def about_result(model: Model, trained: Trained, *, labelled: bool) -> list[str]:
+def about_result(
+    model: Model, trained: Trained, data: Recordings, held_out: Windows, *, labelled: bool
+) -> list[str]:
     history, estimate, validation = trained.history, trained.validation.estimate, trained.held_out
     estimate, rows = jax.tree.map(
         lambda part: np.moveaxis(np.asarray(part), -1, 0), (estimate, validation.rows)
     )
-    messages = list(
-        diagnose(
-            model,
-            rows.y,
-            estimate,
-            noise_var=rows.noise_var,
-            context=rows.context,
-            labelled=labelled,
-        ).warnings
-    )
+    source = places_in(data.lengths)[held_out.steps(rows.y.shape[1]).T.ravel()]
+    given = Row(rows.y, rows.noise_var, None, rows.context)
+    messages = list(judge(model, given, estimate, labelled=labelled, source=source).warnings)
     if history.skipped[-1]:
         messages.append(
             f"{history.skipped[-1]} training steps were skipped: their gradient was not finite."

@@ -23,6 +23,8 @@ _ITERATIONS = 50
 _STEERED_ITERATIONS = 150
 _GAP = 10  # steps
 _SETTLED = 2e-4  # nats per step, over ten iterations
+_LOGARITHMS = ("motion", "white", "white_each", "outliers", "width", "label_error")
+_LEAST_LOGARITHM = -16
 
 
 class Fitted(NamedTuple):
@@ -174,6 +176,7 @@ def _descend(
     pace = np.where(named("motion", "white", "outliers"), 0.4, 0.1) * ~named(*held)
     powers = named(*noise.PROFILE)
     pace = np.where(powers, 0.2, pace / 10) if adds_profile else pace * ~powers
+    lowest = np.where(named(*_LOGARITHMS), _LEAST_LOGARITHM, -np.inf)
     highest = np.full_like(_flat(model), np.inf)
     highest[named("damping")] = -np.log(lifetime)
     values, previous = np.minimum(_flat(model), highest), np.zeros_like(pace)
@@ -200,7 +203,7 @@ def _descend(
         agreement = np.sign(gradient) * previous
         pace = np.minimum(pace * np.where(agreement > 0, 1.2, np.where(agreement < 0, 0.5, 1)), 1)
         previous = np.where(agreement < 0, 0, np.sign(gradient))
-        values = np.clip(values - pace * previous, -16, highest).astype(values.dtype)
+        values = np.clip(values - pace * previous, lowest, highest).astype(values.dtype)
     assert best is not None
     return best
 

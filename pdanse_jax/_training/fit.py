@@ -29,11 +29,13 @@ from . import (
     choices,
     collection,
     faint_channels,
+    false_labels,
     grids,
     inheritance,
     laws,
     loop,
     scaling,
+    sensor_parameters,
     stages,
     survey,
     untrained,
@@ -140,7 +142,11 @@ def fit(
         sensor = collection.with_noise_guess(sensor, data.rows.y)
     data = collection.with_variances(sensor, data)
     data, y_limit, absurd = collection.without_absurd_values(data)
-    cautions.warn(cautions.about_absurd_values(absurd))
+    cautions.warn(cautions.about_absurd_values(absurd) + cautions.about_time_steps(data))
+    if version > 1:  # a run of format 1 goes on with the labels that it had
+        data, glitches = false_labels.without_glitches(sensor, data)
+        cautions.warn(cautions.about_false_labels(data, glitches))
+    sensor = sensor_parameters.from_labels(sensor, data)
     method = annealing.resolved(method, data)
     if method.fresh_noise and not learn_size:
         data = data._replace(clean=scaling.noise_free(sensor, data))
@@ -205,5 +211,8 @@ def fit(
     model = jax.tree.map(jnp.asarray, model)
     if not trained.interrupted:
         labelled = data.states is not None or grid is not None
-        cautions.warn(cautions.about_result(model, trained, labelled=labelled))
+        cautions.warn(cautions.about_labels(model, data) + cautions.about_inputs(model, data))
+        cautions.warn(
+            cautions.about_result(model, trained, data, trainer.split[1], labelled=labelled)
+        )
     return FitResult(model, trained.history, trained.interrupted)

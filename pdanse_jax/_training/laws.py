@@ -47,8 +47,8 @@ def better_of(
     start: Model | None,
 ) -> Trained:
     """`rival`, or a law in its place if that does better on the held-out windows."""
-    if "repeats" in rival.model.design.learned:  # a law would take them for measurements
-        return rival
+    if rival.model.noise is not None and rival.model.noise.skips_repeats.any():
+        return rival  # a law would take the repeats for measurements
     held_out = rival.held_out
     try:
         first = _first(key, rival.model, start)

@@ -1,37 +1,20 @@
-"""What the data shows of the sensor's offsets and gain, and the error that it leaves in the state.
+"""What the data shows of the sensor's offsets and gain, and the error that they leave."""
 
-Measurements show only the part of an offset that no shift of the state could explain. With all
-anchors on one side, say, an offset that they share moves the target and leaves no residual.
-"""
-
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import numpy as np
 
 from .._core.gaussian import Estimate
 from .._core.model import Model
-from .._core.row import Row
+from .._core.reals import AnyArray
 from .._motion import noise
-from . import residuals, truth
+from . import residuals, sensor_regression, truth
 from .windows import Recordings
 
-_ROUNDS = 2
-_SAMPLED_STEPS = 256
-_POOLED_STEPS = 16  # channels that take turns are still seen from about one place
-
-
-class _Regression(NamedTuple):
-    """Of the measurements on the p parameters of offsets and gain, at T places of a track."""
-
-    values: np.ndarray  # (p,): as they stand, in the deviations of their prior
-    pooled: np.ndarray  # (T, steps): the rows of each place
-    moves: np.ndarray  # (T, m, p): how far each would move the state
-    pulls: np.ndarray  # (T, n, p): of a residual, in the noise's deviations, on each
-    hidden: np.ndarray  # (p, p): the share that is left to the prior
+_REWEIGHTINGS = 20
 
 
 def learning(model: Model, parts: Collection[str]) -> Model:
@@ -68,24 +51,24 @@ def from_residuals(
 ) -> tuple[Model, Estimate]:
     """With the offsets and gain that the `track` shows, and the track once they are taken off."""
     corrected = data
-    for _ in range(_ROUNDS):
-        model = _improved(model, corrected, track)
+    for _ in range(sensor_regression.MOST_ROUNDS):
+        before, model = _values(model), _improved(model, corrected, track)
         corrected = taken_off(model, data)
         track = track_of(corrected)
+        if np.abs(_values(model) - before).max() < sensor_regression.SETTLED:
+            break
     return model, track
 
 
 def _improved(model: Model, corrected: Recordings, track: Estimate) -> Model:
     """After one Gauss-Newton step, from data with the offsets `taken_off`, and its track."""
-    rows, left = residuals.standardised(model.sensor, corrected, track)
-    found = _regression(model, rows, np.asarray(track.mean[: len(left)]))
-    with warnings.catch_warnings(action="ignore"):  # a channel that is not seen has no pull
-        left = np.nan_to_num(np.nanmedian(left[found.pooled], 1), posinf=0, neginf=0)
-    left = residuals.without_outliers(left.ravel()).reshape(left.shape)
-    step = found.hidden @ (np.einsum("tnp,tn->p", found.pulls, left) - found.values)
-    parts = np.split(
-        (found.values + step).astype(rows.y.dtype), [len(left.T) * _has_offsets(model)]
-    )
+    effects, values = partial(_effects, model), _values(model)
+    slope, curvature = sensor_regression.slope_and_curvature(model, corrected, track, effects)
+    target = slope + curvature @ values
+    for _ in range(_REWEIGHTINGS):
+        values = np.linalg.solve(curvature + np.diag(noise.offset_precision(values)), target)
+    offsets = corrected.rows.y.shape[1] * ("offset" in model.design.learned)
+    parts = np.split(values.astype(corrected.rows.y.dtype), [offsets])
     changed = {name: part for name, part in zip(noise.SYSTEMATIC, parts, strict=True) if part.size}
     return model.with_params(model.params | {"noise": model.params["noise"] | changed})
 
@@ -96,45 +79,29 @@ def unpinned_variance(model: Model, data: Recordings) -> np.ndarray:
     if not set(noise.SYSTEMATIC) & set(model.design.learned):
         return np.zeros(size)
     assert data.track is not None
-    values, _, moves, _, hidden = _regression(model, data.rows, data.track[:, :size])
+    effects, values = partial(_effects, model), _values(model)
+    found = sensor_regression.regression(model, data.rows, data.track[:, :size], effects)
+    hidden = np.linalg.inv(np.eye(len(values)) + found.information)
     shown = np.eye(len(values)) - hidden
     spread = max(values @ values / max(np.sum(shown**2), 1), 1)
     error = hidden @ (spread * hidden + shown)
-    return np.median(np.einsum("tip,pq,tiq->ti", moves, error, moves), 0)
+    return np.median(np.einsum("tip,pq,tiq->ti", found.moves, error, found.moves), 0)
 
 
-def _has_offsets(model: Model) -> bool:
-    return "offset" in model.design.learned
+def _values(model: Model) -> np.ndarray:
+    """(p,): those that are learned, in the deviations of their prior."""
+    learned = [name for name in noise.SYSTEMATIC if name in model.design.learned]
+    return np.concatenate([model.params["noise"][name] for name in learned]).astype(float)
 
 
-def _regression(model: Model, rows: Row, track: np.ndarray) -> _Regression:
-    (usable,) = np.nonzero(np.isfinite(track).all(1) & np.isfinite(rows.y).any(1))
-    index = usable[np.linspace(0, len(usable) - 1, _SAMPLED_STEPS).astype(int)]
-    pooled = np.maximum(index[:, None] - np.arange(_POOLED_STEPS), 0)
-    context = None if rows.context is None else rows.context[index]
-    states = track[index].astype(rows.y.dtype)
-    reading, slopes = jax.device_get(residuals.linearised(noise.sensor(model), states, context))
-    sound = np.isfinite(reading + slopes.sum(2))
-
+def _effects(
+    model: Model, states: np.ndarray, _: AnyArray | None, reading: np.ndarray
+) -> np.ndarray:
     params, std, columns = model.params["noise"], np.asarray(model.units.noise_std, float), []
-    if _has_offsets(model):
-        columns.append(np.broadcast_to(np.diag(std), (len(index), len(std), len(std))))
+    if "offset" in model.design.learned:
+        columns.append(np.broadcast_to(np.diag(std), (len(states), len(std), len(std))))
     if "gain" in params:
         unit = model.with_params({"noise": {"gain": np.ones_like(params["gain"])}})
         gain, shift = jax.device_get(unit.sensor_gain())
-        columns.append(((gain - 1) * np.where(sound, reading, 0) + shift)[..., None])
-    values = np.concatenate(
-        [params[name] for name in noise.SYSTEMATIC if name in model.design.learned]
-    )
-
-    share = (np.isfinite(rows.y[pooled]).mean(1) * sound)[..., None]
-    weight = np.sqrt(share / np.asarray(model.variance_factor())[:, None]) / std[:, None]
-    scale = np.asarray(model.scaling.state_scale, float)
-    by_state = weight * np.where(sound[..., None], slopes, 0) * scale
-    by_values = weight * np.concatenate(columns, 2)
-    moves = np.linalg.pinv(by_state, 1e-4) @ by_values
-    left = by_values - by_state @ moves
-    evidence = min(float(model.units.num_steps), noise.OFFSET_EVIDENCE) / len(index)
-    hidden = np.linalg.inv(np.eye(len(values)) + evidence * np.einsum("tni,tnj->ij", left, left))
-    pulls = evidence * np.sqrt(share) * left
-    return _Regression(values.astype(float), pooled, scale[:, None] * moves, pulls, hidden)
+        columns.append(((gain - 1) * reading + shift)[..., None])
+    return np.concatenate(columns, 2)

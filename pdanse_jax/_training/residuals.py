@@ -7,15 +7,12 @@ white noise with no positive correlation, so what it does leave is a lower bound
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._core.compiling import jit_small_matrices
 from .._core.gaussian import Estimate
 from .._core.measurement import Sensor, wrap
 from .._core.model import Model
-from .._core.reals import AnyArray
+from .._core.readings import linearised, misses
 from .._core.row import Row
 from .._motion import noise
 from .windows import Recordings
@@ -80,7 +77,7 @@ def standardised(sensor: Sensor, data: Recordings, track: Estimate) -> tuple[Row
     """The first rows, and their residuals in stated deviations."""
     steps = _MOST_VALUES // data.rows.y.shape[1]
     rows = jax.tree.map(lambda part: part[:steps], data.rows)
-    residuals = np.asarray(_residuals(sensor, rows.y, rows.context, track.mean[:steps]), float)
+    residuals = np.asarray(misses(sensor, rows.y, rows.context, track.mean[:steps]), float)
     return rows, residuals / np.sqrt(rows.noise_var)
 
 
@@ -116,7 +113,7 @@ def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
         lambda part: np.moveaxis(part, -1, 1).reshape(length * count, *part.shape[1:-1]),
         ((rows.y - learned.offset[:, None]) / learned.gain[:, None], rows.context, track[:, :size]),
     )
-    residuals = np.asarray(_residuals(noise.sensor(model), y, context, states), float)
+    residuals = np.asarray(misses(noise.sensor(model), y, context, states), float)
     residuals = residuals.reshape(length, count, channels)
     seen, signs = np.isfinite(residuals), np.sign(np.nan_to_num(residuals))
 
@@ -154,24 +151,6 @@ def _most_white(model: Model, rows: Row) -> np.ndarray:
     series = [one[np.isfinite(one)] for one in jitter]
     sizes = np.array([np.median(one) if len(one) > _FEW_PAIRS else np.inf for one in series])
     return (sizes / _MEDIAN_SIZE) ** 2 / np.asarray(model.variance_factor())
-
-
-@jit_small_matrices
-def _residuals(sensor: Sensor, y: AnyArray, context: AnyArray | None, track: AnyArray) -> Array:
-    return wrap(jnp.subtract(y, readings(sensor, track, context)), sensor.angles)
-
-
-@jit_small_matrices
-def readings(sensor: Sensor, states: AnyArray, context: AnyArray | None) -> Array:
-    """h (T, n) at `states` (T, m)."""
-    return jax.vmap(sensor.measure)(jnp.asarray(states), context)
-
-
-@jit_small_matrices
-def linearised(sensor: Sensor, states: AnyArray, context: AnyArray | None) -> tuple[Array, Array]:
-    """h (T, n) at `states`, and its slopes (T, n, m)."""
-    slopes = jax.vmap(jax.jacfwd(sensor.measure))(jnp.asarray(states), context)
-    return readings(sensor, states, context), slopes
 
 
 def without_outliers(values: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ _MOST_JOINED = 10_000
 def snapshots(sensor: Sensor, data: Recordings) -> tuple[Sensor, Row]:
     """The measured steps, completed from their neighbours, and the sensor that they belong to."""
     measured = np.isfinite(data.rows.y).any(1)
-    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)[measured]
+    sequence = data.sequence[measured]
     rows = data.rows if measured.all() else jax.tree.map(lambda part: part[measured], data.rows)
     if np.isnan(rows.y).any():
         rows = _held(rows, sequence)

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from .._core.gaussian import Estimate
 from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._diagnostics import repeats
 from .._motion import noise, recursion
-from . import offsets, profiles, residuals, tracks
+from . import offsets, profiles, residuals, sensor_parameters, tracks
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
@@ -45,8 +44,11 @@ def prepare(
     model = replace(model, scaling=model.scaling._replace(units=units))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
-    track_of = partial(_rough_track, key, without_particles(model))
-    estimate = track_of(data)
+    estimate = _rough_track(key, model, data)
+    if model.sensor.parameters:
+        track_with = partial(_rough_track, key, data=data)
+        model, estimate = sensor_parameters.from_residuals(model, data, estimate, track_with)
+    track_of = partial(_rough_track, key, model)
     evidence = residuals.evidence(model, data, estimate)
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
     if (true := offsets.from_labels(shifted, whole, evidence, parts)).any():
@@ -72,13 +74,11 @@ def prepare(
         learned += ("profile_each",)
     if "white" in parts and model.sensor.dof is None:
         learned += ("outliers",)
-    if stale is not None:
-        learned += ("repeats",)
     if data.rows.inputs is not None:
         learned += ("lead",)
     if model.sensor.parameters:
         learned += ("parameters",)
-        model = model.with_units(parameter_step=_parameter_steps(model, data, estimate))
+        model = model.with_units(parameter_step=sensor_parameters.units(model, data, estimate))
     model = replace(model, design=model.design._replace(learned=learned))
 
     mean, variance = np.asarray(estimate.mean), np.einsum("tii->ti", estimate.cov)
@@ -107,7 +107,7 @@ def prepare(
 
 def _without_repeats(data: Recordings) -> tuple[Recordings, np.ndarray | None]:
     """With stale readings missing, and a mark (n,) on the channels that had any."""
-    y, sequence = data.rows.y, np.repeat(np.arange(len(data.lengths)), data.lengths)
+    y, sequence = data.rows.y, data.sequence
     if not (stale := repeats.are_stale(y, sequence)).any():
         return data, None
     y = np.where(repeats.repeated(y, sequence, stale), np.nan, y)
@@ -119,7 +119,7 @@ def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:
 
     A stiffer motion fits them worse, unless the looser one loses its way through a curved h.
     """
-    everywhere = np.ones(len(data.rows.y), bool)
+    model, everywhere = without_particles(model), np.ones(len(data.rows.y), bool)
     tried: list[tuple[float, Estimate]] = []
     for stiffness in range(_STIFFEST):
         motion = dict(model.params["motion"])
@@ -209,7 +209,7 @@ def persistence(model: Model, data: Recordings) -> np.ndarray:
     size, angles = model.sensor.state_dim, list(model.sensor.state_angles)
     track = data.track[:_ROUGH_VALUES, :size].astype(float)
     track[:, angles] = np.unwrap(np.nan_to_num(track[:, angles]), axis=0)
-    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)[: len(track)]
+    sequence = data.sequence[: len(track)]
     lags = 2 ** np.arange(max(int(np.bincount(sequence).max()).bit_length() - 1, 2))
     with warnings.catch_warnings(action="ignore"):  # a lag with no pair is simply not steady
         squares = np.array(
@@ -226,23 +226,9 @@ def persistence(model: Model, data: Recordings) -> np.ndarray:
 def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:
     """Per usual step, in standard units. It is taken over a few steps, to see past the noise."""
     lag = int(min(5, data.lengths.max() - 1))
-    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    sequence = data.sequence
     if lag == 0:
         raise ValueError("every sequence has a single step, so there is no motion to learn")
     moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
     moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
     return np.clip(np.quantile(moves, 0.75, 0) / lag / model.scaling.state_scale, 1e-6, 1)
-
-
-def _parameter_steps(model: Model, data: Recordings, estimate: Estimate) -> np.ndarray:
-    values, unravel = ravel_pytree(jax.tree.map(jnp.asarray, model.sensor.parameters))
-    index = np.linspace(0, len(data.rows.y) - 1, 256).astype(int)
-    context = None if data.rows.context is None else data.rows.context[index]
-
-    def measure(values: Array) -> Array:
-        sensor = replace(model.sensor, parameters=unravel(values))
-        return jax.vmap(sensor.measure)(estimate.mean[index], context) / model.units.noise_std[None]
-
-    slopes = np.nan_to_num(np.asarray(jax.jit(jax.jacfwd(measure))(values)), posinf=0, neginf=0)
-    effect = np.sqrt(np.mean(slopes**2, 0)).max(0)
-    return np.where(effect > 0, 1 / np.maximum(effect, 1e-30), 0)

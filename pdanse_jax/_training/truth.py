@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.measurement import wrap
 from .._core.model import Model
+from .._core.readings import readings
 from . import residuals, scaling
 from .windows import Recordings
 
@@ -56,7 +57,7 @@ def _compared(model: Model, data: Recordings) -> _Comparison:
     rows = jax.tree.map(lambda part: part[index], data.rows)
     gain = np.asarray(model.learned_noise().gain)[None]
     earlier, now, later = (
-        gain * residuals.readings(sensor, states[i], rows.context) for i in (before, index, after)
+        gain * readings(sensor, states[i], rows.context) for i in (before, index, after)
     )
     residual, change = (
         np.asarray(wrap(difference, sensor.angles), float)
@@ -66,7 +67,7 @@ def _compared(model: Model, data: Recordings) -> _Comparison:
     centre = scaling.centre_and_scale(residual, sensor.angles)[0]
     residual = centre + np.asarray(wrap(residual - centre, sensor.angles))
 
-    sequence = np.repeat(np.arange(len(data.lengths)), data.lengths)
+    sequence = data.sequence
     dt = np.ones(len(states)) if data.rows.dt is None else data.rows.dt / model.units.time_step
     span = np.asarray(dt)[index] + np.asarray(dt)[after]
     inner = np.isfinite(states[before] + states[after]).all(1) & (after - before == 2)

@@ -24,6 +24,16 @@ class Recordings(NamedTuple):
     clean: np.ndarray | None = None  # h(states), where the noise may be drawn afresh
     track: np.ndarray | None = None  # a rough mean and variances, at which windows can begin
 
+    @property
+    def sequence(self) -> np.ndarray:
+        """Which sequence each step is from."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def labelled_and_measured(self) -> np.ndarray:
+        """The steps at which h of the whole true state can be set beside a measurement."""
+        whole = self.states is not None and np.isfinite(self.states).all(1)
+        return np.flatnonzero(whole & np.isfinite(self.rows.y).any(1))
+
 
 class Windows(NamedTuple):
     """Where each window starts, and the stretch of a recording that it must stay within."""
@@ -35,6 +45,10 @@ class Windows(NamedTuple):
 
     def take(self, index: np.ndarray | slice) -> "Windows":
         return Windows(*(part[index] for part in self))
+
+    def steps(self, length: int) -> np.ndarray:
+        """(length, B). A window that ends early repeats its last."""
+        return np.minimum(self.start[None] + np.arange(length)[:, None], self.end[None] - 1)
 
 
 def split(
@@ -75,9 +89,8 @@ def split(
 
 def gather(data: Recordings, windows: Windows, length: int) -> Batch:
     """The windows as a batch (length, ..., B) in which every real step has the same weight."""
-    index = windows.start[None] + np.arange(length)[:, None]
-    real = index < windows.end[None]
-    index = np.minimum(index, windows.end[None] - 1)
+    index = windows.steps(length)
+    real = np.arange(length)[:, None] < (windows.end - windows.start)[None]
     rows, states = jax.tree.map(lambda a: np.moveaxis(a[index], 1, -1), (data.rows, data.states))
     rows = rows._replace(y=np.where(real[:, None], rows.y, np.nan))
     states = None if states is None else np.where(real[:, None], states, np.nan)
@@ -103,12 +116,12 @@ def sample(
     # Shifting the windows lets a long recording be seen from every starting point.
     start = chosen.start + rng.integers(-(length // 2), length // 2 + 1, size)
     start = np.maximum(np.minimum(start, chosen.end - length), chosen.lowest)
-    batch = gather(data, chosen._replace(start=start), length)
+    chosen = chosen._replace(start=start)
+    batch = gather(data, chosen, length)
     batch = batch._replace(weight=batch.weight * importance.astype(batch.weight.dtype))
 
     if data.clean is not None:
-        index = np.minimum(start[None] + np.arange(length)[:, None], chosen.end[None] - 1)
-        clean = np.moveaxis(data.clean[index], 1, -1)
+        clean = np.moveaxis(data.clean[chosen.steps(length)], 1, -1)
         redrawn = np.isfinite(clean) & np.isfinite(batch.rows.y)
         deviation = np.broadcast_to(np.sqrt(batch.rows.noise_var), clean.shape)[redrawn]
         batch.rows.y[redrawn] = clean[redrawn] + deviation * rng.standard_normal(len(deviation))

@@ -54,6 +54,20 @@ def test_large_offsets_and_a_gain_are_learned_and_do_not_pass_for_slow_errors(tm
     assert found.rmse < 0.7 * pdanse.metrics.rmse(states, ungained.mean)
 
 
+def test_one_huge_offset_is_not_shared_out_among_the_others_and_the_gain():
+    _, y, context = ranged(0, AROUND, 1)
+    y[:, 0] -= 3
+    found = pdanse.fit(KEY, RANGES, y, context=context, method="kalman", progress=False).model.noise
+    assert_allclose(found.gain, 1, atol=0.01)
+    assert_allclose(7 * found.gain + found.offset, 7 + OFFSETS - [3, 0, 0, 0], atol=0.04)
+
+
+def test_the_start_and_the_loss_give_offsets_one_prior():
+    values = np.array([-40, -2.5, 0, 0.5, 1.9, 7])
+    pull = jax.grad(lambda offset: noise.penalty({"offset": offset, "white": jnp.zeros(1)}, 1))
+    assert_allclose(pull(values), noise.offset_precision(values) * values, rtol=1e-5)
+
+
 def test_offsets_that_the_geometry_hides_widen_the_intervals():
     model = fitted(ONE_SIDE, 1)
     states, y, context = ranged(1, ONE_SIDE, 1)

@@ -18,7 +18,7 @@ KEY, LENGTH, LABELS = jax.random.key(0), 1200, 300
 DEVIATIONS = np.array([0.5, 0.05])
 # A position and a compass, which is mounted nearly backwards.
 SENSOR = pdanse.Sensor(lambda x: x, 2, DEVIATIONS**2, angles=(1,), state_angles=(1,))
-OFFSETS = np.array([20.0, 3.12])
+OFFSETS = np.array([-2000.0, 3.12])
 
 
 def wrapped(values):
