@@ -11,6 +11,7 @@ from .._core.model import Model
 from .._core.reals import Numbers
 from .._core.row import Row
 from . import (
+    degrees,
     identifiability,
     innovations,
     noise_checks,
@@ -130,6 +131,7 @@ def judge(
     sizes: Sequence[str | None] = noise_checks.wrong_noise(tracked, trained=trained)
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
     messages = [
+        degrees.taken_for_radians(sensor, steps),
         tracking.lost_track(steps, lost) or tracking.leaps(steps, sensor.state_angles),
         tracking.wrong_in_gaps(steps, sensor.state_angles),
         tracking.many_rejections(steps, lost, noise.outlier_share),

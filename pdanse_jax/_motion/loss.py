@@ -14,9 +14,9 @@ from .belief import Memory
 
 _ALIKE = 0.02
 _START_SPREAD = 0.5  # of the logarithms of the start's widths
-# Slow errors make a stretch of labels say the same thing again and again. At full weight the
-# sensor's offsets would be fitted to that stretch.
-_LABEL_SHARE_IF_SLOW = 0.02
+# A filter's error lasts, so a stretch of labels says the same thing again and again. At full weight
+# the steering and the sensor's offsets would be fitted to that stretch.
+_LABEL_SHARE = 0.02
 
 
 def trainable(model: Model) -> Model:
@@ -71,8 +71,8 @@ def score(model: Model, memory: Memory, log_likelihood: Array, state: Array | No
     scale = model.scaling.state_scale[:, None]
     posterior = Gaussian(memory.belief.mean[:size], cov * linalg.outer(scale, scale))
     density = log_density(posterior, state, model.sensor.state_angles)
-    is_redundant = "slow" in model.design.learned and not method.supervised_only
-    share = _LABEL_SHARE_IF_SLOW if is_redundant else 1
+    teaches_network = model.design.network and "slow" not in model.design.learned
+    share = 1 if teaches_network or method.supervised_only else _LABEL_SHARE
     return log_likelihood + share * method.label_weight * density
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import wrap
 from .._core.model import Model
+from .tracks import only_labelled
 from .windows import Recordings
 
 # Of the state's usual variance: a posterior that says nothing, and one that is merely wide.
@@ -25,7 +26,12 @@ def is_often_blind(model: Model, data: Recordings) -> bool:
     size, scaling = model.sensor.state_dim, model.scaling
     if size > UNROLL_LIMIT:  # a network alone would drop the correlations
         return False
-    spread = (data.track[:, size:] / scaling.state_scale**2).max(1)
+    bends, is_ignored = _shape(model)
+    # What h never reads does not unsettle a Kalman filter. If labels show it and no inputs move it,
+    # it is for a network to infer from the past.
+    is_inferred = only_labelled(model, data) & (data.rows.inputs is None)
+    counts = ~is_ignored | is_inferred
+    spread = (counts * data.track[:, size:] / scaling.state_scale**2).max(1)
     spread = np.where(np.isfinite(data.rows.y).all(1), spread, 0 * spread)
     tracked = np.isfinite(spread).sum()
     blind = float((spread > _LOST_VARIANCE).sum())
@@ -33,7 +39,7 @@ def is_often_blind(model: Model, data: Recordings) -> bool:
     if len(wide) and model.units.num_steps >= _AMPLE_STEPS:
         sample = wide[np.linspace(0, len(wide) - 1, _SAMPLED).astype(int)]
         blind += len(wide) * np.mean(_curvature(model, data, sample) > _CURVED)
-    faint = (scaling.state_obscurity > 0.5) & _bends(model)
+    faint = (scaling.state_obscurity > 0.5) & bends
     return bool(faint.any() or blind > _OFTEN * tracked)
 
 
@@ -50,13 +56,17 @@ def _curvature(model: Model, data: Recordings, steps: np.ndarray) -> np.ndarray:
     return np.sqrt(np.sum((up + down) ** 2 / 4 / rows.noise_var, (0, 2)))
 
 
-def _bends(model: Model) -> np.ndarray:
-    """Along which components h is far from straight. One that merely stood still is not hidden."""
+def _shape(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Along which components h is far from straight, and along which it does not change at all.
+
+    One that merely stood still is not hidden.
+    """
     scaling, measure = model.scaling, jax.vmap(model.sensor.measure, (0, None))
-    centre, near, far = (
+    back, centre, near, far = (
         np.asarray(
             measure(scaling.state_centre + np.diag(reach * scaling.state_scale), scaling.context)
         )
-        for reach in (0, 0.5, 2)
+        for reach in (-2, 0, 0.5, 2)
     )
-    return np.abs(far - centre - 4 * (near - centre)).sum(1) > np.abs(far - centre).sum(1) / 2
+    bends = np.abs(far - centre - 4 * (near - centre)).sum(1) > np.abs(far - centre).sum(1) / 2
+    return bends, (np.array([back, near, far]) == centre).all((0, 2))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.model import Model
+from . import tracks
 from .windows import Recordings
 
 _SPAN = 10  # steps, over which the motion stands out from the track's noise
@@ -18,7 +19,8 @@ def steering(model: Model, data: Recordings) -> np.ndarray:
     """
     assert data.track is not None and data.rows.inputs is not None
     size, scaling, angles = model.sensor.state_dim, model.scaling, list(model.sensor.state_angles)
-    track, inputs = data.track[:_MOST_STEPS, :size], data.rows.inputs[:_MOST_STEPS]
+    track = tracks.as_known(model, data, data.track[:, :size])[:_MOST_STEPS]
+    inputs = data.rows.inputs[:_MOST_STEPS]
     moves, ones = np.diff(track, axis=0).astype(float), np.ones((len(track) - 1, 1))
     moves[:, angles] = (moves[:, angles] + np.pi) % (2 * np.pi) - np.pi
     moves[np.isin(np.arange(1, len(track)), np.cumsum(data.lengths))] = np.nan

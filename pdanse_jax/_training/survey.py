@@ -86,7 +86,7 @@ def prepare(
     model = model.with_units(resolution=np.clip(resolution, 1e-12, 1))
     if "profile" in parts:
         model = profiles.surveyed(model, data, mean)
-    speed = _rough_speed(model, data, mean)
+    speed = _rough_speed(model, data, tracks.as_known(model, data, mean))
     model = model.with_units(velocity_scale=speed, steering_speed=speed)
     if data.states is not None:
         mean = np.where(np.isfinite(data.states), data.states, mean)
@@ -231,4 +231,6 @@ def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarra
         raise ValueError("every sequence has a single step, so there is no motion to learn")
     moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
     moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
-    return np.clip(np.quantile(moves, 0.75, 0) / lag / model.scaling.state_scale, 1e-6, 1)
+    with warnings.catch_warnings(action="ignore"):  # labels may be too far apart to show a speed
+        usual = np.nan_to_num(np.nanquantile(moves, 0.75, 0))
+    return np.clip(usual / lag / model.scaling.state_scale, 1e-6, 1)

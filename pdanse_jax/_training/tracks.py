@@ -1,4 +1,4 @@
-"""Filter the training data itself."""
+"""Filter the training data itself, and tell where that track is a guess."""
 
 import jax
 import numpy as np
@@ -38,3 +38,16 @@ def filter_steps(key: Array, model: Model, data: Recordings, wanted: np.ndarray)
         return whole
 
     return jax.tree.map(scatter, estimate)
+
+
+def only_labelled(model: Model, data: Recordings) -> np.ndarray:
+    """(m,): the components that labels show, but of which the rough track knows nothing."""
+    labelled = data.states is not None and np.isfinite(data.states).any(0)
+    return (np.asarray(model.units.resolution) >= 1) & labelled
+
+
+def as_known(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:
+    """The rough `track` (steps, m), with the labels, or else NaN, where it is a mere guess."""
+    if data.states is None:
+        return track
+    return np.where(only_labelled(model, data), data.states, track)

@@ -64,3 +64,19 @@ def test_a_delay_does_not_pass_for_more_noise_and_does_not_hide_it(knowing, log)
     assert filtered(late, log) == ()
     louder = log + 2 * np.random.default_rng(1).normal(size=log.shape)
     assert any("noise is too small" in message for message in filtered(late, louder))
+
+
+@pytest.mark.parametrize("deviation", [0.002, 0.05])
+def test_angles_in_degrees_are_reported_and_unwrapped_radians_are_not(deviation):
+    rng = np.random.default_rng(0)
+    heading = np.cumsum(0.01 + 0.01 * rng.normal(size=(2000, 1)), 0)
+    unwrapped = heading + deviation * rng.normal(size=heading.shape)
+    sensor, estimate = pdanse.Sensor(identity, 1, deviation**2, angles=(0,)), kalman(unwrapped)
+
+    def warns(y):
+        return any("look like degrees" in w for w in pdanse.diagnose(sensor, y, estimate).warnings)
+
+    turned = unwrapped % (2 * np.pi)
+    assert warns(np.degrees(turned)) and warns(np.degrees(turned - np.pi))
+    turned[::50] = 99
+    assert not any(map(warns, (unwrapped, turned, turned - np.pi)))

@@ -1,8 +1,13 @@
 import chex
 import jax
+import numpy as np
 import pytest
 
 import pdanse_jax as pdanse
+from pdanse_jax._core.row import Row
+from pdanse_jax._training import blindness
+from pdanse_jax._training.windows import Recordings
+from tests.motion.exact import World
 
 
 @pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
@@ -20,3 +25,18 @@ def test_an_often_blind_sensor_gets_the_very_model_of_a_network_alone():
     chex.assert_trees_all_equal(chosen.params, alone.params)
     with pytest.raises(ValueError, match="smoother=True"):
         pdanse.smooth(key, chosen, y, noise_var=noise_var)
+
+
+@pytest.mark.parametrize(
+    ("labelled", "inputs", "blind"), [(False, 0, False), (True, 1, False), (True, 0, True)]
+)
+def test_a_component_that_h_never_reads_needs_a_network_only_to_be_inferred(
+    knowing, labelled, inputs, blind
+):
+    sensor, ones = pdanse.Sensor(lambda state: state[:1], 2, 1.0), np.ones((100, 1))
+    model = knowing(World(*np.ones((6, 2))), sensor, 1, inputs=inputs)
+    model = model.with_units(resolution=np.array([0.01, 1]))
+    track = ones * np.r_[0, 0, np.array([0.01, 50]) * model.scaling.state_scale**2]
+    rows = Row(ones, ones, ones if inputs else None, None, None)
+    data = Recordings(rows, track[:, :2] if labelled else None, np.array([100]), track=track)
+    assert blindness.is_often_blind(model, data) == blind
