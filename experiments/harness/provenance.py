@@ -32,6 +32,7 @@ _ONLY_STAGED = (
     "_training/anchoring.py",
     "_training/classical.py",
     "_training/blindness.py",
+    "_training/coupling.py",
     "_training/faint_channels.py",
     "_training/offsets.py",
     "_training/profiles.py",
@@ -48,6 +49,7 @@ _ONLY_STAGED = (
 _ONLY_STAGED_NAMES = (
     *("Noise", "Profile", "Units"),
     *("learned_noise", "noise_powers", "variance_factor", "outlier_share", "sensor_gain"),
+    "rates",
 )
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")

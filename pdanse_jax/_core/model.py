@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -48,6 +49,7 @@ class Units(NamedTuple):
     network_gain: AnyArray  # ()
     profile: Profile | None = None
     skips_repeats: AnyArray | None = None  # (n,): 1 where a repeated reading is no measurement
+    coupling: AnyArray | None = None  # (m, m): how much of component j is in i's rate, roughly
 
 
 class Scaling(NamedTuple):
@@ -116,7 +118,8 @@ class Noise(NamedTuple):
 class Model:
     """A trained filter: make one with `fit` or `load`.
 
-    `sensor`, `method`, `grid`, `noise` and `network_gain` may be read; the rest is internal.
+    `sensor`, `method`, `grid`, `noise`, `rates` and `network_gain` may be read; the rest is
+    internal.
     """
 
     params: Params
@@ -181,6 +184,14 @@ class Model:
         skips = jnp.zeros(len(std), bool) if marks is None else jnp.asarray(marks > 0)
         reading, slope = self.noise_powers()
         return Noise(total - slow, slow, time, offset, outliers, delay, gain, reading, slope, skips)
+
+    @property
+    def rates(self) -> dict[int, int]:
+        """{j: i} for each state component j that was found to be the rate of component i."""
+        units = self.scaling.units
+        if units is None or units.coupling is None:
+            return {}
+        return {int(j): int(i) for j, i in np.argwhere(np.transpose(units.coupling))}
 
     @property
     def network_gain(self) -> float | None:

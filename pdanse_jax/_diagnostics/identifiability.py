@@ -1,5 +1,7 @@
 """Whether the sensor shows the whole state."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from jax import Array
@@ -15,8 +17,11 @@ _CONTEXTS = 16
 _LARGEST_WITHOUT_MATRICES = 32
 
 
-def hidden_state(sensor: Sensor, steps: Steps) -> str | None:
-    """Look for directions along which h is flat, at states drawn from the posterior."""
+def hidden_state(sensor: Sensor, steps: Steps, rates: Sequence[int] = ()) -> str | None:
+    """Look for directions along which h is flat, at states drawn from the posterior.
+
+    Components that are known to be the `rates` of others show in how those move.
+    """
     if steps.cov.ndim == 2 and sensor.state_dim > _LARGEST_WITHOUT_MATRICES:
         return None
     rng = np.random.default_rng(0)
@@ -24,7 +29,7 @@ def hidden_state(sensor: Sensor, steps: Steps) -> str | None:
     draws = rng.standard_normal((_STEPS, 1, sensor.state_dim))
     points = scatter(steps.mean[rows], steps.cov[rows], draws)[:, 0]
     contexts = None if steps.context is None else steps.context[rows]
-    unseen = unseen_shares(sensor, points, contexts, np.isfinite(steps.y).any(0))
+    unseen = unseen_shares(sensor, points, contexts, np.isfinite(steps.y).any(0), rates)
     share = unseen.any(1).mean()
     if share < 0.25:
         return None
@@ -38,7 +43,11 @@ def hidden_state(sensor: Sensor, steps: Steps) -> str | None:
 
 
 def unseen_shares(
-    sensor: Sensor, points: np.ndarray, contexts: np.ndarray | None, channels: np.ndarray
+    sensor: Sensor,
+    points: np.ndarray,
+    contexts: np.ndarray | None,
+    channels: np.ndarray,
+    known: Sequence[int] = (),
 ) -> np.ndarray:
     """(points, m): how much of each component lies along directions that `channels` are flat in."""
     # What one context hides, another may show: one beacon gives a range, and three a position.
@@ -46,6 +55,8 @@ def unseen_shares(
     slopes = np.asarray(_jacobians(sensor, points, contexts), dtype=float)
     slopes = np.where(np.isfinite(slopes) & channels[:, None], slopes, 0)
     slopes = slopes.reshape(len(points), -1, sensor.state_dim)
+    direct = np.tile(np.eye(sensor.state_dim)[list(known)], (len(points), 1, 1))
+    slopes = np.concatenate([slopes, direct], axis=1)
     # Rank does not depend on units, but rounding does: bring rows and columns to one size.
     for axis in (1, 2, 1, 2, 1):
         slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=axis, keepdims=True), 1e-150)

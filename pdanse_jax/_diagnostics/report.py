@@ -107,6 +107,7 @@ def judge(
 ) -> Diagnostics:
     """`diagnose`, with warnings that name each step by its `source`; see `Steps`."""
     trained = isinstance(sensor, Model)
+    rates = list(sensor.rates) if isinstance(sensor, Model) else []
     sensor, noise = expected_noise(sensor)
     steps = end_to_end(sensor, given, estimate, states, noise.white_factor)
     steps = steps if source is None else steps._replace(source=source)
@@ -141,7 +142,7 @@ def judge(
         None if labelled else noise_checks.too_smooth(noise, steps.y.shape[1], sensor.state_dim),
         *sizes,
         lagging,
-        None if labelled else identifiability.hidden_state(sensor, sample),
+        None if labelled else identifiability.hidden_state(sensor, sample, rates),
     ]
     return Diagnostics(
         nis=float(series.mean(normalised**2)),

@@ -46,3 +46,11 @@ def autocorrelation(values: np.ndarray, stretch: np.ndarray, lags: int) -> np.nd
     """At lags 1 to `lags`, averaged over the channels."""
     power = np.maximum(mean(values**2, axis=0), 1e-200)
     return np.array([mean(values * lagged(values, stretch, k + 1) / power) for k in range(lags)])
+
+
+def independent_samples(values: np.ndarray) -> float:
+    """Their number over the autocorrelation's integral, up to where it first reaches zero."""
+    spectrum = np.abs(np.fft.rfft(np.clip(values / np.abs(values).mean(), -4, 4), 2 * len(values)))
+    correlation = np.fft.irfft(spectrum**2)[: len(values)]
+    end = np.argmax(np.append(correlation, 0) <= 0)
+    return len(values) / (2 * correlation[:end].sum() / correlation[0] - 1)

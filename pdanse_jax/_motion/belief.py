@@ -48,6 +48,7 @@ class Prediction(NamedTuple):
     shared_noise: Array  # (m, B) covariances of each component with its velocity
     velocity_noise: Array  # (m, B) variances
     mixing: Array | None  # (m, m, B): unit lower triangular; correlates the components' noise
+    integral: Array | None  # (m, m, B): what the state's noise adds to the components that it moves
 
 
 class Backward(NamedTuple):

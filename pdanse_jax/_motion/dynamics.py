@@ -3,6 +3,7 @@
     dx = (v + drift) dt + σₓ dW,    dv = (acceleration - λ v) dt + σᵥ dW
 
 It is solved exactly over the time step, with the network's drift and acceleration held constant.
+Where one component is the rate of another, its integral is added by the trapezoidal rule.
 """
 
 import jax.numpy as jnp
@@ -30,6 +31,9 @@ def predict(
     """`livelier` is an addition to σᵥ² and a factor on λ, each (m, B)."""
     size, params, dt = model.sensor.state_dim, model.params["motion"], dt[None]
     extra, easing = livelier or (0.0, 1.0)
+    handed_on: Array | float = 0.0
+    if livelier is not None and model.units.coupling is not None:
+        handed_on, extra, easing = _handed_to_rates(model, *livelier)
     if correction is not None:  # its push was learned against the fitted damping
         easing = easing + correction.trust[None] * (1 - easing)
     decay = jnp.exp(params["damping"])[:, None] * easing * dt
@@ -52,15 +56,39 @@ def predict(
 
     walk, shove = jnp.split(jnp.exp(2 * log_noise), 2)
     shove = shove + extra
-    state = belief.mean[:size] + model.scaling.state_scale[:, None] * step
+    walk, scale, integral = (walk + handed_on) * dt, model.scaling.state_scale[:, None], None
+    if model.units.coupling is not None:
+        half = coupling(model)[..., None] * dt[None] / 2
+        integral = half + linalg.matmul(half, half)  # a rate may have a rate of its own
+        step = step + linalg.matvec(integral, 2 * belief.mean[:size] / scale + step)
+        moved = moved + linalg.matmul(integral, factor[:size] + moved)
+        walk = walk + linalg.matvec(half**2, walk) / 3  # what the two ends of a path leave open
+    state = belief.mean[:size] + scale * step
     return Prediction(
         jnp.concatenate([wrap(state, model.sensor.state_angles, axis=0), velocity]),
         jnp.concatenate([moved, velocities]),
-        walk * dt + shove * dt**3 * _integrated_twice(decay),
+        walk + shove * dt**3 * _integrated_twice(decay),
         shove * travel**2 / 2,
         shove * dt * _mean_decay(2 * decay),
         None if correction is None else correction.mixing,
+        integral,
     )
+
+
+def coupling(model: Model) -> Array:
+    """(m, m): the state's rate gains this times the state, in standard units but uncentred."""
+    return jnp.exp(model.params["coupling"])[:, None] * jnp.asarray(model.units.coupling)
+
+
+def _handed_to_rates(model: Model, extra: Array, easing: Array) -> tuple[Array, Array, Array]:
+    """An addition to σₓ² of each lagging component's rate, and what is left of `livelier`.
+
+    A livelier velocity of the component's own would leave that rate free to run off.
+    """
+    factors = coupling(model)
+    is_moved, inverse = factors.any(1)[:, None], 1 / jnp.where(factors != 0, factors, jnp.inf).T
+    handed_on = linalg.matvec(inverse[..., None] ** 2, extra)
+    return handed_on, jnp.where(is_moved, 0, extra), jnp.where(is_moved, 1, easing)
 
 
 def sources(prediction: Prediction) -> Array:
@@ -75,6 +103,8 @@ def noise_factor(prediction: Prediction) -> Array:
     own = jnp.sqrt(jnp.maximum(prediction.velocity_noise - shared**2, 1e-24))
     mixing = linalg.identity(state[:, None]) if prediction.mixing is None else prediction.mixing
     state, shared, own = (part[:, None] * mixing for part in (state, shared, own))
+    if prediction.integral is not None:
+        state = state + linalg.matmul(prediction.integral, state)
     top = jnp.concatenate([state, jnp.zeros_like(state)], axis=1)
     return jnp.concatenate([top, jnp.concatenate([shared, own], axis=1)])
 

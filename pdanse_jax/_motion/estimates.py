@@ -125,6 +125,10 @@ def _as_measured(model: Model, memory: Memory, row: Row, velocity: bool) -> tupl
     corrected = correction.correct(model, memory, row.inputs, row.dt, jnp.zeros_like(row.dt))
     if corrected is not None:
         rate, loading = rate + corrected.drift[:size], loading + corrected.slope[:size]
+    if model.units.coupling is not None:
+        coupling = dynamics.coupling(model)[..., None]
+        rate = rate + linalg.matvec(coupling, mean[:size] / scale)
+        loading = loading + linalg.matmul(coupling, factor[:size])
     return jnp.concatenate([state[0], rate * unit]), jnp.concatenate(
         [state[1], loading * unit[:, None]]
     )

@@ -24,7 +24,7 @@ def trainable(model: Model) -> Model:
     so that the filter can fall back on it.
     """
     params: Params = model.params | {"noise": noise.only_learned(model, model.params["noise"])}
-    held = {"lead", *("motion", "steering") * model.design.network}
+    held = {"lead", *("motion", "steering", "coupling") * model.design.network}
     params |= jax.lax.stop_gradient({name: params[name] for name in held & set(params)})
     return model.with_params(params)
 
@@ -80,12 +80,14 @@ def penalty(model: Model) -> Array:
     """-log of the priors, per measured step.
 
     In their own units the components are about equally lively. Otherwise one that the sensor sees
-    poorly is frozen, with false confidence, and the others make up for it. And one recording
-    does not show how others start: each start that is seen narrows the first prior only a little.
+    poorly is frozen, with false confidence, and the others make up for it. One that another
+    moves needs no life of its own. And one recording does not show how others start: each start
+    that is seen narrows the first prior only a little.
     """
     motion = model.params["motion"]
     liveliness = jnp.logaddexp(2 * motion["state"], 2 * motion["velocity"]) / 2
-    unlike = jnp.sum((liveliness - liveliness.mean()) ** 2) / 2
+    is_free = None if model.units.coupling is None else ~model.units.coupling.any(1)
+    unlike = jnp.sum((liveliness - liveliness.mean(where=is_free)) ** 2, where=is_free) / 2
     steps, steering = model.units.num_steps, jnp.sum(model.params.get("steering", 0.0) ** 2) / 2
     start = jnp.sum((model.params["start"]["width"] / _START_SPREAD) ** 2) / 2
     sensor = noise.penalty(model.params["noise"], steps)

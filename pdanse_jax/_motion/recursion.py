@@ -39,6 +39,8 @@ def initial_params(key: Array, model: Model) -> Params:
     }
     if len(model.scaling.input_scale):
         params["steering"] = steering.initial_params(model)
+    if model.units.coupling is not None:
+        params["coupling"] = jnp.zeros(size, float)
     if "lead" in model.design.learned:
         params["lead"] = jnp.zeros((), float)
     if model.design.network:

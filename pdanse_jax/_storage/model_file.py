@@ -121,7 +121,10 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     if method.motion:
         always = (name for name in Units._fields if name not in Units._field_defaults)
         units = Units(**{name: arrays[f"scaling/units/{name}"] for name in always})  # type: ignore[arg-type]
-        units = units._replace(skips_repeats=arrays.get("scaling/units/skips_repeats"))
+        units = units._replace(
+            skips_repeats=arrays.get("scaling/units/skips_repeats"),
+            coupling=arrays.get("scaling/units/coupling"),
+        )
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
             units = units._replace(profile=Profile(*parts))
@@ -151,6 +154,7 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
     shapes = {
         **dict.fromkeys(("noise_std", "least_var", "slow_share", "skips_repeats"), (channels,)),
         **dict.fromkeys(by_state, (size,)),
+        "coupling": (size, size),
         "drift_scale": (2 * size,),
         "reach": (2 * size + len(scaling.input_scale) + 1,),
         "parameter_step": (units.parameter_step.size,),

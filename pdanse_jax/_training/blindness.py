@@ -36,7 +36,7 @@ def is_often_blind(model: Model, data: Recordings) -> bool:
     tracked = np.isfinite(spread).sum()
     blind = float((spread > _LOST_VARIANCE).sum())
     (wide,) = np.nonzero((spread > _WIDE_VARIANCE) & (spread <= _LOST_VARIANCE))
-    if len(wide) and model.units.num_steps >= _AMPLE_STEPS:
+    if len(wide) and model.units.num_steps >= _AMPLE_STEPS and not model.rates:
         sample = wide[np.linspace(0, len(wide) - 1, _SAMPLED).astype(int)]
         blind += len(wide) * np.mean(_curvature(model, data, sample) > _CURVED)
     faint = (scaling.state_obscurity > 0.5) & bends

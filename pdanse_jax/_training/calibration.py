@@ -5,6 +5,7 @@ from jax import Array
 
 from .._core.measurement import wrap
 from .._core.model import Model
+from .._diagnostics.series import independent_samples
 from . import timing, tracks, truth
 from .windows import Recordings
 
@@ -42,7 +43,7 @@ def _widening(
         return None
     # Errors that change slowly give few independent samples, so their size is itself uncertain.
     # The margin is small because never narrowing is one too.
-    samples = truth.independent_samples(error / np.sqrt(variance))
+    samples = independent_samples(error / np.sqrt(variance))
     margin = 1 + 0.5 / np.sqrt(samples)
     needed, usual = margin * (error / _NORMAL_95) ** 2, np.median(variance)
     candidates = []

@@ -91,7 +91,8 @@ def fit(
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
         # Where it suffices, a regression over many steps is truer than the likelihood of one.
-        complete = law[: model.sensor.state_dim].any((1, 2)).all()
+        free = np.delete(law[: model.sensor.state_dim], list(model.rates.values()), axis=0)
+        complete = free.any((1, 2)).all()
         steer = partial(
             _descend,
             key,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.model import Model
+from .._motion import dynamics
 from . import tracks
 from .windows import Recordings
 
@@ -28,6 +29,9 @@ def steering(model: Model, data: Recordings) -> np.ndarray:
     place = np.hstack([ones, np.sin(headings), np.cos(headings)])
     inputs = np.hstack([ones, (inputs[1:] - scaling.input_centre) / scaling.input_scale])
     dt = ones if data.rows.dt is None else data.rows.dt[1:_MOST_STEPS, None] / model.units.time_step
+    if model.units.coupling is not None:
+        middle = np.nan_to_num(track[:-1] + moves / 2) / scaling.state_scale
+        moves = moves - dt * scaling.state_scale * (middle @ np.asarray(dynamics.coupling(model)).T)
     features = (place[:, :, None] * (inputs * dt)[:, None]).reshape(len(moves), -1)
 
     unit = scaling.state_scale * model.units.steering_speed

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.measurement import Sensor
 from .._core.method import Method
 from .._core.model import Model
+from .coupling import with_coupling
 
 _ARCHITECTURE = (
     "motion",
@@ -65,8 +66,9 @@ def in_units_of(start: Model, model: Model) -> Model:
 
 def with_motion_of(start: Model, model: Model) -> Model:
     """The freshly fitted `model`'s noise, with the motion model and network of `start`."""
-    kept = {"motion", "steering", "network"} & set(start.params)
+    kept = {"motion", "steering", "coupling", "network"} & set(start.params)
     params = model.params | {name: start.params[name] for name in kept}
+    model = with_coupling(model, start.units.coupling)
     units = {name: getattr(start.units, name) for name in _MOTION_UNITS}
     # The new data may reach further, as the old network measures it.
     size, pace = model.sensor.state_dim, model.units.time_step / start.units.time_step

@@ -15,7 +15,7 @@ from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._diagnostics import repeats
 from .._motion import noise, recursion
-from . import offsets, profiles, residuals, sensor_parameters, tracks
+from . import coupling, offsets, profiles, residuals, sensor_parameters, tracks
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
@@ -48,6 +48,10 @@ def prepare(
     if model.sensor.parameters:
         track_with = partial(_rough_track, key, data=data)
         model, estimate = sensor_parameters.from_residuals(model, data, estimate, track_with)
+    if (rates := coupling.find(model, data, np.asarray(estimate.mean))) is not None:
+        model = coupling.with_coupling(model, rates)
+        model = coupling.relied_on(model.with_params(recursion.initial_params(key, model)))
+        estimate = _rough_track(key, model, data)
     track_of = partial(_rough_track, key, model)
     evidence = residuals.evidence(model, data, estimate)
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
@@ -102,7 +106,7 @@ def prepare(
         params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, wander.dtype))
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
-    return model.with_params(params), whole._replace(track=track)
+    return coupling.relied_on(model.with_params(params)), whole._replace(track=track)
 
 
 def _without_repeats(data: Recordings) -> tuple[Recordings, np.ndarray | None]:

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.readings import readings
+from .._diagnostics.series import independent_samples
 from . import residuals, scaling
 from .windows import Recordings
 
@@ -115,11 +116,3 @@ def _steady_mean(error: np.ndarray, deviation: np.ndarray) -> float:
     variance = np.mean(left**2) / np.mean(weight) / samples
     is_steady = samples >= min(_STEADY_SAMPLES, len(left) / 2)
     return float(mean) if is_steady and mean**2 > _SURE**2 * variance else 0.0
-
-
-def independent_samples(values: np.ndarray) -> float:
-    """Their number over the autocorrelation's integral, up to where it first reaches zero."""
-    spectrum = np.abs(np.fft.rfft(np.clip(values / np.abs(values).mean(), -4, 4), 2 * len(values)))
-    correlation = np.fft.irfft(spectrum**2)[: len(values)]
-    end = np.argmax(np.append(correlation, 0) <= 0)
-    return len(values) / (2 * correlation[:end].sum() / correlation[0] - 1)

@@ -1,4 +1,4 @@
-"""Tell what `fit` learned of the noise, and what the network added."""
+"""Tell what `fit` learned of the motion and noise, and what the network added."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         lines.append("A fitted law of motion predicts held-out data best, so it is used")
     if (noise := model.noise) is None:
         return lines
+    lines += [f"State component {j} is the rate of component {i}" for j, i in model.rates.items()]
     if "white" in model.design.learned and not model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(noise.white_var)}")
     unit = "in the stamps' unit" if timed else "steps"

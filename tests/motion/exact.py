@@ -24,6 +24,7 @@ class World(NamedTuple):
     slow_var: np.ndarray | None = None
     time_constant: float = 1.0
     offset: np.ndarray | float = 0.0
+    coupling: np.ndarray | float = 0.0  # dx gains coupling · x dt
 
 
 class Moments(NamedTuple):
@@ -46,6 +47,7 @@ def transition(world, dt):
     rates = np.r_[np.zeros(size), world.damping, np.ones_like(slow) / world.time_constant]
     drift = -np.diag(rates)
     drift[:size, size : 2 * size] = np.eye(size)
+    drift[:size, :size] = world.coupling
     density = np.diag(np.r_[world.walk**2, world.shove**2, 2 * slow / world.time_constant])
     blocks, count = expm(np.block([[-drift, density], [0 * drift, drift.T]]) * dt), len(drift)
     matrix = blocks[count:, count:].T
