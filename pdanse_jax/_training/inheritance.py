@@ -64,6 +64,13 @@ def in_units_of(start: Model, model: Model) -> Model:
     return replace(model, params=model.params | kept, scaling=scaling)
 
 
+def has_network_for(start: Model, model: Model) -> bool:
+    """Not if the data lay so far off that the units moved, or if it stands in for a rate."""
+    old, new = (np.asarray(one.scaling.state_centre, np.float32) for one in (start, model))
+    in_range = np.array_equal(old, new)
+    return start.design.network and in_range and set(model.rates) <= set(start.rates)
+
+
 def with_motion_of(start: Model, model: Model) -> Model:
     """The freshly fitted `model`'s noise, with the motion model and network of `start`."""
     kept = {"motion", "steering", "coupling", "network"} & set(start.params)

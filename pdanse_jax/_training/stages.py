@@ -45,8 +45,7 @@ def fit(
 
     if _trains_network(plain, held_out, _would_mislead_network(plain)):
         untrained = model = _with_network(key, plain)
-        # A network that did not know of a rate has learned to stand in for it.
-        if start is not None and start.design.network and set(plain.rates) <= set(start.rates):
+        if start is not None and inheritance.has_network_for(start, plain):
             model = inheritance.with_motion_of(start, model)
         result = _if_supported(key, untrained, train(model, data))
     else:

@@ -23,6 +23,8 @@ _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
 _STIFFEST = 6  # powers of e, in the motion's noise
 _CLEARLY_WORSE = 1.02
+_FURTHEST = 8  # usual spreads, to which a network is ever trusted
+_STRAY_SHARE = 0.02  # of the steps: a rough track leaps now and then
 
 
 def prepare(
@@ -45,6 +47,8 @@ def prepare(
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
     estimate = _rough_track(key, model, data)
+    if (moved := _with_range_of(estimate, model)) is not None:
+        model, estimate = moved, _rough_track(key, moved, data)
     if model.sensor.parameters:
         track_with = partial(_rough_track, key, data=data)
         model, estimate = sensor_parameters.from_residuals(model, data, estimate, track_with)
@@ -107,6 +111,24 @@ def prepare(
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return coupling.relied_on(model.with_params(params)), whole._replace(track=track)
+
+
+def _with_range_of(track: Estimate, model: Model) -> Model | None:
+    """New units for each component that the `track` shows far outside its range, if there is one.
+
+    A range that was inherited or stated may be another log's, and training would pull towards it.
+    """
+    centre, scale = (
+        np.array(part) for part in (model.scaling.state_centre, model.scaling.state_scale)
+    )
+    mean, is_sure = np.asarray(track.mean), np.einsum("tii->ti", track.cov) < scale**2
+    is_far = np.mean(is_sure & (np.abs(mean - centre) > _FURTHEST * scale), 0) > _STRAY_SHARE
+    is_far[list(model.sensor.state_angles)] = False
+    for index in np.flatnonzero(is_far):
+        seen = mean[is_sure[:, index], index].astype(float)
+        centre[index], scale[index] = seen.mean(), max(seen.std(), scale[index])
+    scaling = model.scaling._replace(state_centre=centre, state_scale=scale)
+    return replace(model, scaling=scaling) if is_far.any() else None
 
 
 def _without_repeats(data: Recordings) -> tuple[Recordings, np.ndarray | None]:
@@ -198,7 +220,9 @@ def with_reach(model: Model, data: Recordings) -> Model:
     reach = [np.nanquantile(np.abs(place), 0.999, 0), np.zeros(size)]
     if rows.inputs is not None:
         reach.append(np.abs(rows.inputs - scaling.input_centre).max(0) / scaling.input_scale)
-    reach = [np.clip(1.2 * part, least, 8) for part, least in zip(reach, (3, 6, 4), strict=False)]
+    reach = [
+        np.clip(1.2 * part, least, _FURTHEST) for part, least in zip(reach, (3, 6, 4), strict=False)
+    ]
     longest = 1 if rows.dt is None else np.quantile(rows.dt, 0.995) / model.units.time_step
     return model.with_units(reach=np.concatenate([*reach, [1.2 * max(longest, 1)]]))
 

@@ -231,7 +231,7 @@ METHOD = pdanse.Method(hidden_size=8, head_size=8, window=50, batch_size=16, ste
 
 def train(seed=0, **options):
     defaults = {"method": METHOD, "learn_noise": False, "dt": 0.1, "progress": False}
-    return pdanse.fit(KEY, DIRECT, **pushed(seed)[2], **defaults | options)
+    return pdanse.fit(KEY, DIRECT, **pushed(seed)[2] | defaults | options)
 
 
 @pytest.fixture(scope="module")
@@ -284,6 +284,16 @@ def test_a_start_hands_on_its_network_to_data_without_time_steps(trained):
     assert model.network_gain > 0.08
     assert squared_error(new, states) < 1.02 * squared_error(old, states)
     assert_allclose(model.units.reach[-1], trained.model.units.reach[-1])
+
+
+@pytest.mark.parametrize("stale", ["start", "state_range"])
+def test_a_range_from_another_place_does_not_spoil_the_fit(trained, stale):
+    far = 100 * float(trained.model.scaling.state_scale[0])
+    options = {"start": trained.model} if stale == "start" else {"state_range": (-far / 50, 0)}
+    model = train(1, y=pushed(1)[2]["y"] + far, **options).model
+    states, best, given = pushed(9)
+    estimate = pdanse.filter(KEY, model, given["y"] + far, inputs=given["inputs"], dt=0.1)
+    assert squared_error(estimate, states + far) < 1.15 * np.mean((best - states) ** 2)
 
 
 @pytest.mark.parametrize(
