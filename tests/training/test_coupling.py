@@ -26,12 +26,12 @@ def integral(rates, dt=1.0):
     return np.cumsum((rates + np.roll(rates, 1, 0)) / 2 * np.reshape(dt, (-1, 1)), 0)
 
 
-def found(track, noise=0.0, *, h=lambda state: state, states=None, dt=None, y=None, angles=()):
+def found(track, noise=0.0, *, states=None, dt=None, y=None, angles=()):
     """{(i, j): how much of j is in i's rate}, in the track's own units."""
     size, scale = track.shape[1], np.maximum(track.std(0), 1e-3).astype(np.float32)
     track = track + noise * np.random.default_rng(9).normal(size=track.shape)
     model = SimpleNamespace(
-        sensor=pdanse.Sensor(h, size, 1.0, state_angles=angles),
+        sensor=pdanse.Sensor(lambda state: state, size, 1.0, state_angles=angles),
         scaling=SimpleNamespace(state_scale=scale),
         units=SimpleNamespace(time_step=1.0),
     )
