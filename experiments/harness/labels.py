@@ -34,6 +34,8 @@ MOTIONS = {
     "quieter-sensor": "The noise falls tenfold after training",
     "logarithm": "A positive state over three decades, `h = log`",
     "mixed-oscillators": "Eight states through a matrix of condition 89",
+    "sharp-turns": "A steady speed with sharp turns",
+    "livelier": "A precise sensor, and five times the acceleration of training",
 }
 _VARIANTS = {
     "truth": "60 s of true states",

@@ -188,6 +188,30 @@ def mixed_oscillators(rng: Generator) -> Problem:
     return system.problem(system.simulate(rng, 50, 200), system.simulate(rng, 10, 200))
 
 
+def sharp_turns(rng: Generator) -> Problem:
+    """A steady speed, which is drawn anew at one step in fifty."""
+
+    def tracks(count: int) -> Tracks:
+        turns = np.where(rng.random((count, 400, 1)) < 0.02, np.arange(400)[:, None], 0)
+        speeds = np.take_along_axis(
+            rng.normal(size=turns.shape), np.maximum.accumulate(turns, 1), 1
+        )
+        states = speeds.cumsum(1)
+        return Tracks(rng.normal(states, 0.1), states)
+
+    # With the motion's own second moments, no linear filter does better.
+    step = np.array([[1, 0.98], [0, 0.98]]), np.full((2, 2), 1 - 0.98**2)
+    system = _Linear(lambda _: step, np.zeros(2), np.ones(2), np.eye(1), 0.1)
+    problem = system.problem(tracks(10), tracks(10))
+    return problem._replace(reference_name="The best linear filter")
+
+
+def livelier(rng: Generator) -> Problem:
+    """A precise sensor, and accelerations that are five times as large in use as in training."""
+    calm, lively = (_coasting(density, noise_std=0.02, speed_std=0.5) for density in (0.01, 0.25))
+    return lively.problem(calm.simulate(rng, 25, 200), lively.simulate(rng, 5, 400))
+
+
 def _coasting(density: float, noise_std: float, speed_std: float, speed: float = 0.0) -> _Linear:
     """Position and speed under white acceleration."""
 
@@ -221,4 +245,6 @@ CASES: dict[str, Callable[[Generator], Problem]] = {
     "quieter-sensor": quieter_sensor,
     "logarithm": logarithm,
     "mixed-oscillators": mixed_oscillators,
+    "sharp-turns": sharp_turns,
+    "livelier": livelier,
 }

@@ -29,11 +29,13 @@ _NOT_NUMERICAL = (
 _ONLY_STAGED = (
     "_motion/*",
     "_diagnostics/*",
+    "_training/abruptness.py",
     "_training/anchoring.py",
     "_training/classical.py",
     "_training/blindness.py",
     "_training/coupling.py",
     "_training/faint_channels.py",
+    "_training/masked_noise.py",
     "_training/offsets.py",
     "_training/profiles.py",
     "_training/residuals.py",

@@ -76,7 +76,7 @@ class Design(NamedTuple):
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
-    learned: tuple[str, ...] = ()  # "slow", "delay", "lead", and the noise's parameters by name
+    learned: tuple[str, ...] = ()  # "slow", "delay", "lead", "jumps", and the noise's parameters
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     # Without one:

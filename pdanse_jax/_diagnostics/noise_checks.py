@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._motion.noise import MASKED
 from .innovations import Innovations
-from .noise import ExpectedNoise
 from .series import channel_means, lagged, mean, wrapped
 from .steps import BLOCK
 from .wording import named
@@ -48,10 +48,16 @@ def wrong_noise(found: Innovations, *, trained: bool) -> list[str]:
     return [message for message in changes if message]
 
 
-def too_smooth(noise: ExpectedNoise, channels: int, states: int) -> str | None:
-    """A model learns errors that last as motion, unless spare channels or labels show them."""
-    factor = np.broadcast_to(noise.white_factor, channels)
-    if channels > states or not (smooth := factor < _FAR_BELOW_STATED).any():
+def too_smooth(found: Innovations) -> str | None:
+    """A model learns errors that last as motion, unless spare channels or labels show them.
+
+    Where the motion dwarfs the stated noise, the intervals allow for that noise all the same.
+    """
+    channels = found.y.shape[1]
+    factor = np.broadcast_to(found.noise.white_factor, channels)
+    stated = found.white_var / factor
+    smooth = (factor < _FAR_BELOW_STATED) & (mean(found.spread / stated, 0) < 1 / MASKED)
+    if channels > found.sensor.state_dim or not smooth.any():
         return None
     return (
         f"The measurements are far smoother than stated for {named('channel', smooth)}: the model "

@@ -108,6 +108,7 @@ def judge(
     """`diagnose`, with warnings that name each step by its `source`; see `Steps`."""
     trained = isinstance(sensor, Model)
     rates = list(sensor.rates) if isinstance(sensor, Model) else []
+    has_jumps = isinstance(sensor, Model) and "jumps" in sensor.design.learned
     sensor, noise = expected_noise(sensor)
     steps = end_to_end(sensor, given, estimate, states, noise.white_factor)
     steps = steps if source is None else steps._replace(source=source)
@@ -134,12 +135,13 @@ def judge(
     messages = [
         degrees.taken_for_radians(sensor, steps),
         tracking.lost_track(steps, lost) or tracking.leaps(steps, sensor.state_angles),
+        tracking.excursions(steps, sensor.state_angles) if has_jumps else None,
         tracking.wrong_in_gaps(steps, sensor.state_angles),
         tracking.many_rejections(steps, lost, noise.outlier_share),
         tracking.degenerate_weights(ess),
         repeats.taken_for_news(steps, stale),
         repeats.frozen(steps) or saturation.saturated(sensor, steps, stale),
-        None if labelled else noise_checks.too_smooth(noise, steps.y.shape[1], sensor.state_dim),
+        None if labelled else noise_checks.too_smooth(found),
         *sizes,
         lagging,
         None if labelled else identifiability.hidden_state(sensor, sample, rates),

@@ -85,6 +85,34 @@ def leaps(steps: Steps, angles: Sequence[int]) -> str | None:
     )
 
 
+def excursions(steps: Steps, angles: Sequence[int]) -> str | None:
+    """A model with jumps follows a glitch at once. Unlike a turn, that leaps out and back again."""
+    rows = np.flatnonzero((steps.time[:-1] >= _RETURN_STEPS) & (np.diff(steps.sequence) == 0))
+    before, stride, after = (
+        wrapped(steps.mean[rows + k] - steps.mean[rows + k - 1], angles) for k in (-1, 0, 1)
+    )
+    leap = wrapped(steps.mean[rows] - steps.prior_mean[rows], angles)
+    usual = np.minimum(*(_variances(steps, rows - k) for k in (1, _RETURN_STEPS)))
+    is_leap = (leap**2 > _LEAP**2 * usual) & (leap * (stride - after) > 0.8 * leap**2)
+    size = stride - before
+    posterior = steps.cov[rows] if steps.cov.ndim == 2 else steps.cov[rows].diagonal(0, 1, 2)
+    slack = np.minimum(_LEAP * np.sqrt(usual + posterior), np.abs(size) / 10)
+    returned = []
+    for index, found in enumerate(is_leap.T):
+        at, sizes = rows[found], size[found, index]
+        # After a single step, the way back also undoes the stride before it.
+        left = np.abs(sizes[1:] + sizes[:-1] * (1 + (np.diff(at) == 1)))
+        is_back = (left < slack[found, index][1:]) & (np.diff(steps.sequence[at]) == 0)
+        returned += list(at[:-1][is_back])
+    if not returned:
+        return None
+    return (
+        f"The estimate leaps away and later just as far back, first at {steps.place(min(returned))}"
+        ". The model allows for jumps, so it also follows a glitch of the sensor. Look at the data "
+        "there, and if it is a glitch, make it NaN and fit again."
+    )
+
+
 def _jumps(steps: Steps, rows: np.ndarray, angles: Sequence[int]) -> np.ndarray:
     """A jump leaves both the prediction and the last estimate. A fast target leaves only one."""
     origins = np.stack([steps.prior_mean[rows], steps.mean[rows - 1]])

@@ -25,6 +25,22 @@ class Lag(NamedTuple):
     information: Array  # what one measurement says about the component
 
 
+class Surge(NamedTuple):
+    """Evidence of the same from a sensor so precise that the filter cannot lag: each (m, B)."""
+
+    excess: Array  # cumulative sum of the kicks' sizes, beyond what was expected
+    kick: Array  # the last one
+    refused: Array  # 1 if the last values that told of the component were outliers
+
+
+class Livelier(NamedTuple):
+    """Changes to the motion model: each (m, B)."""
+
+    extra: Array  # added to σᵥ²
+    easing: Array  # a factor on the damping
+    factor: Array  # on σₓ² and σᵥ²
+
+
 class Memory(NamedTuple):
     belief: Belief
     slow: SlowErrors | None
@@ -33,6 +49,7 @@ class Memory(NamedTuple):
     last_read: Array | None  # (n, B): each channel's last value, where repeats are skipped
     correction: Array  # (m, B): the last update's, in its own deviations
     lag: Lag
+    surge: Surge
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused
     support: Array  # (B,): how far the measurements have borne the track out since it was found
     unmeasured: Array  # (B,): 1 if the last step had no measurement, ½ if it had too few

@@ -12,7 +12,7 @@ from jax import Array
 from .._core import linalg
 from .._core.measurement import wrap
 from .._core.model import Model
-from .belief import Belief, Prediction
+from .belief import Belief, Livelier, Prediction
 from .correction import Correction
 
 
@@ -26,14 +26,13 @@ def predict(
     belief: Belief,
     dt: Array,
     correction: Correction | None,
-    livelier: tuple[Array, Array] | None,
+    livelier: Livelier | None,
 ) -> Prediction:
-    """`livelier` is an addition to σᵥ² and a factor on λ, each (m, B)."""
     size, params, dt = model.sensor.state_dim, model.params["motion"], dt[None]
-    extra, easing = livelier or (0.0, 1.0)
+    extra, easing, surge = livelier or (0.0, 1.0, 1.0)
     handed_on: Array | float = 0.0
     if livelier is not None and model.units.coupling is not None:
-        handed_on, extra, easing = _handed_to_rates(model, *livelier)
+        handed_on, extra, easing = _handed_to_rates(model, livelier.extra, livelier.easing)
     if correction is not None:  # its push was learned against the fitted damping
         easing = easing + correction.trust[None] * (1 - easing)
     decay = jnp.exp(params["damping"])[:, None] * easing * dt
@@ -54,7 +53,7 @@ def predict(
         velocities = velocities + travel[:, None] * pushes
         log_noise = log_noise + correction.log_noise
 
-    walk, shove = jnp.split(jnp.exp(2 * log_noise), 2)
+    walk, shove = (surge * part for part in jnp.split(jnp.exp(2 * log_noise), 2))
     shove = shove + extra
     walk, scale, integral = (walk + handed_on) * dt, model.scaling.state_scale[:, None], None
     if model.units.coupling is not None:

@@ -14,8 +14,18 @@ from .._core.model import Model, Params
 from .._core.row import Row
 from .._update.draws import draws_for_times
 from .._update.likelihood import observe
-from . import adaptation, correction, dynamics, noise, profile, recovery, slow_errors, steering
-from .belief import Belief, Lag, Memory, Prediction
+from . import (
+    adaptation,
+    correction,
+    dynamics,
+    jumps,
+    noise,
+    profile,
+    recovery,
+    slow_errors,
+    steering,
+)
+from .belief import Belief, Lag, Memory, Prediction, Surge
 from .reading import Reading
 from .update import Guess, Outcome, update
 
@@ -61,12 +71,15 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     if model.design.network:
         hidden = correction.corrector(model).initial_hidden(batch_size, mean.dtype)  # type: ignore[assignment]
     belief, slow = Belief(mean, linalg.from_diagonal(width)), slow_errors.blank(model, batch_size)
-    lag, zero, inputs, last_read = Lag(zeros, zeros, information), zeros[0], None, None
+    watches = Lag(zeros, zeros, information), Surge(zeros, zeros, zeros)
+    zero, inputs, last_read = zeros[0], None, None
     if "lead" in model.params:
         inputs = jnp.zeros((len(scaling.input_scale), batch_size), mean.dtype)
     if model.units.skips_repeats is not None:
         last_read = jnp.full((len(scaling.y_scale), batch_size), jnp.finfo(mean.dtype).max)
-    return Memory(belief, slow, hidden, inputs, last_read, zeros, lag, zero, zero, zero + 1, zero)
+    return Memory(
+        belief, slow, hidden, inputs, last_read, zeros, *watches, zero, zero, zero + 1, zero
+    )
 
 
 def starting_at(model: Model, blank: Memory, initial: Gaussian) -> Memory:
@@ -104,7 +117,7 @@ def take_step(
     hidden, prediction = predict(model, memory, row, watchful)
     reading = _reading(model, row, prediction.mean[:size])
     seen = reading.likelihood.seen
-    measured, support = seen.any(0), memory.support
+    measured, support, lag, surge = seen.any(0), memory.support, memory.lag, memory.surge
     searched, fix = jnp.zeros_like(measured), None
     if model.method.recovery:
         prediction, fix, searched, is_new, refuted = recovery.search(
@@ -112,8 +125,8 @@ def take_step(
         )
         support = jnp.where(is_new, 0, support)
         # A false track's corrections all point one way, and that says nothing of the motion.
-        excess = jnp.where(refuted, 0, memory.lag.excess)
-        memory = memory._replace(lag=memory.lag._replace(excess=excess))
+        lag = lag._replace(excess=jnp.where(refuted, 0, lag.excess))
+        surge = surge._replace(excess=jnp.where(refuted, 0, surge.excess))
 
     def guess(prior: Guess) -> Guess:
         if fix is None:
@@ -121,23 +134,24 @@ def take_step(
         found = Guess(fix.mean, *linalg.factorise(fix.cov))
         return jax.tree.map(lambda a, b: linalg.choose(searched, a, b), found, prior)
 
-    iterations = model.method.proposal_iterations
-    particles = draws if len(draws) else None
-    outcome = update(prediction, reading, guess, particles, iterations, training=training)
+    def updated(prior: Prediction) -> Outcome:
+        iterations, particles = model.method.proposal_iterations, draws if len(draws) else None
+        return update(prior, reading, guess, particles, iterations, training=training)
+
+    if is_abrupt := "jumps" in model.design.learned:
+        prediction, outcome = jumps.allowed_for(updated, prediction, row.dt, surge.refused.any(0))
+    else:
+        outcome = updated(prediction)
 
     if not training:
         prediction, outcome, hidden, sound = _unless_broken(model, prediction, outcome, hidden)
         seen &= sound[None]
 
-    before = linalg.total(outcome.prior_factor**2, 1)
-    after = linalg.total(outcome.belief.factor[:size] ** 2, 1)
-    gained = jnp.maximum(before - after, 1e-4 * before + 1e-30)
-    normalised = outcome.shift * jax.lax.rsqrt(gained)
+    if watchful:
+        lag = adaptation.watch_lag(lag, outcome, searched)
+    if watchful or is_abrupt:
+        surge = adaptation.watch_surge(surge, outcome.news, prediction.state_noise, searched)
     doubt = recovery.doubt(model, memory.doubt, outcome, seen, searched, fix)
-    informed = (before - after > 1e-4 * before) & ~searched[None]
-    # A lag shows only across an open sheet. To catch up along it too would take huge noise, on
-    # which the estimate runs away.
-    information = jnp.maximum(gained / before / after, outcome.sharpness)
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
         outcome.belief,
@@ -145,8 +159,9 @@ def take_step(
         hidden,
         memory.inputs,
         memory.last_read,
-        outcome.shift * jax.lax.rsqrt(before + 1e-30),
-        adaptation.watch(memory.lag, normalised, information, informed) if watchful else memory.lag,
+        outcome.shift * jax.lax.rsqrt(linalg.total(outcome.prior_factor**2, 1) + 1e-30),
+        lag,
+        surge,
         jnp.where(measured, doubt, memory.doubt),
         recovery.support(model, support, outcome, seen),
         recovery.unmeasured(outcome, seen),
@@ -228,7 +243,7 @@ def predict(
     """The network's new state and the prior, for an `aligned` row."""
     stated = jnp.where(memory.started > 0, row.dt, 1)
     corrected = correction.correct(model, memory, row.inputs, stated, stated / 2)
-    extra = adaptation.livelier(memory.lag, model.units.resolution) if adapt else None
+    extra = adaptation.livelier(memory.lag, memory.surge, model.units.resolution) if adapt else None
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction
 

@@ -40,6 +40,16 @@ class Guess(NamedTuple):
     inverse: Array
 
 
+class News(NamedTuple):
+    """What a measurement says of each component, were the others as predicted: each (m, B)."""
+
+    kick: Array  # how far it is off, in deviations
+    distance: Array  # and squared, in standard units
+    offered: Array  # the channels' information
+    refused: Array  # the outliers' part of that
+    sharpness: Array  # on an open sheet, the information across it; elsewhere zero
+
+
 class Outcome(NamedTuple):
     belief: Belief
     backward: Backward
@@ -51,7 +61,7 @@ class Outcome(NamedTuple):
     outliers: Array  # (n, B)
     gain: Array  # (m, n, B): of the whitened z on each channel's error, in its own deviations
     bent: Array  # (B,): the state is left open on a sheet that bends by more than the noise
-    sharpness: Array  # (m, B): see that function
+    news: News
 
 
 class _Problem(NamedTuple):
@@ -126,18 +136,27 @@ def update(
     gain = linalg.matmul(linalg.transpose(factor), pull)
     bent = line.is_open & (line.roughness > reading.noise).any(0)
     found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain, bent
-    return Outcome(Belief(centre, spread), backward, *found, _sharpness(line, reading.noise))
+    news = _news(prior, line, solution, reading.noise, outliers)
+    return Outcome(Belief(centre, spread), backward, *found, news)
 
 
-def _sharpness(line: Line, noise: Array) -> Array:
-    """On an open sheet, the information across it of the channels that see each component.
-
-    Elsewhere zero.
-    """
+def _news(prior: Guess, line: Line, solution: _Solution, noise: Array, outliers: Array) -> News:
+    whitening = linalg.transpose(prior.inverse)
+    before = linalg.total(whitening**2, 1)
+    gained = before - linalg.total(linalg.matmul(whitening, solution.factor) ** 2, 1)
+    kick = linalg.matvec(whitening, solution.mean)
     information = line.slope**2 / noise[None]
-    share = information / (linalg.total(information, 1)[:, None] + 1e-30)
-    sharpness = linalg.total(share * linalg.total(information, 0)[None], 1)
-    return jnp.where(line.is_open[None], sharpness, 0)
+    offered = linalg.total(information, 1)
+    share = information / (offered[:, None] + 1e-30)
+    across = linalg.total(share * linalg.total(information, 0)[None], 1)
+    innovation = solution.residual + linalg.total(solution.slope * solution.mean[:, None], 0)
+    return News(
+        kick * jax.lax.rsqrt(jnp.maximum(gained, 1e-4 * before + 1e-30)),
+        linalg.total(share * (innovation**2 / noise)[None], 1) / (offered + 1e-30),
+        offered,
+        linalg.total(information * outliers[None], 1),
+        jnp.where(line.is_open[None], across, 0),
+    )
 
 
 def _solve(problem: _Problem, line: Line, hold: _Hold) -> _Solution:
@@ -196,7 +215,13 @@ def _weighed(
     inflated = jnp.where(reading.likelihood.seen, jnp.log(solution.noise / reading.noise), 0)
     if draws is None:
         straight = linalg.total(solution.residual**2 / solution.noise + inflated, 0)
-        rough = reading._replace(noise=reading.noise + hold(line.roughness))
+        # The mean stands for the whole posterior, so a narrower peak there must not count in full.
+        spread = linalg.total(
+            linalg.matmul(linalg.transpose(solution.factor), solution.slope) ** 2, 0
+        )
+        rough = reading._replace(
+            noise=reading.noise + hold(jnp.maximum(line.roughness, spread - reading.noise))
+        )
         wider = linalg.total(jnp.log(rough.noise / reading.noise), 0)
         change = (straight - wider - rough.misfit(solution.residual[None])[0]) / 2
         change = jnp.where(line.possible, change, -(GATE**2))

@@ -12,7 +12,7 @@ from jax import Array
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model, Params
 from .._motion import noise, recursion
-from . import dead_reckoning, profiles, residuals, timing
+from . import abruptness, dead_reckoning, profiles, residuals, timing
 from .objective import Batch, motion_objective, start_memory
 from .survey import persistence, without_particles
 from .validation import supported_gain
@@ -108,9 +108,17 @@ def fit(
             if lead := timing.lead(partial(_scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
                 found = steer(model.with_params(guess))
+    judged = held_out | (batch.weight > 0)
+    if model.method.recovery and abruptness.is_suggested(
+        found.model, batch.rows, found.mean, found.variance
+    ):
+        starts = abruptness.starts(found.model, model)
+        tried = [_descend(key, start, batch, held, lifetime=lifetime) for start in starts]
+        abrupt = min(tried, key=lambda one: one.loss)
+        if supported_gain(found.scores, abrupt.scores, judged) > 0:
+            found = abrupt
     if model.units.profile is not None:
         varied = _descend(key, found.model, batch, held, lifetime=lifetime, adds_profile=True)
-        judged = held_out | (batch.weight > 0)
         if profiles.is_supported(model, varied.scores - found.scores, judged):
             found = varied
     fitted = _with_found_units(found, batch)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import permutations
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from .._core.model import Model
 from .._core.readings import readings
-from .._core.reals import AnyArray
 from .._diagnostics.series import independent_samples, wrapped
 from .windows import Recordings
 
@@ -47,16 +45,11 @@ def find(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray | None
         return None
     coupling = np.zeros((size, size), data.rows.y.dtype)
     with warnings.catch_warnings(action="ignore"):  # what is constant or unknown explains nothing
-        found = [one for span in _SPANS for one in _relations(model, data, track, span)]
-    for _, moved, rate, factor in sorted(found):
+        found = sorted(_relations(model, data, track))
+    for _, moved, rate, factor in found:
         if not (coupling[moved].any() or coupling[:, rate].any()):
             coupling[moved, rate] = factor
     return coupling if coupling.any() else None
-
-
-def with_coupling(model: Model, coupling: AnyArray | None) -> Model:
-    units = model.units._replace(coupling=coupling)
-    return replace(model, scaling=model.scaling._replace(units=units))
 
 
 def relied_on(model: Model) -> Model:
@@ -70,32 +63,41 @@ def relied_on(model: Model) -> Model:
     return model.with_units(velocity_scale=share * model.units.velocity_scale)
 
 
-def _relations(model: Model, data: Recordings, track: np.ndarray, span: int) -> Iterator[_Relation]:
+def _relations(model: Model, data: Recordings, track: np.ndarray) -> Iterator[_Relation]:
     size, angles = model.sensor.state_dim, list(model.sensor.state_angles)
     alone = list(np.tile(np.eye(size)[:, None], (1, _PLACES, 1)))
-    views = []
-    if spans := _spans(model, data, track, track, span):
-        views += [(spans, mix) for mix in alone + _mixes(model, data, spans)]
+    counted, views = np.cumsum(np.isfinite(data.rows.y).sum(1)), []
+    for span in _SPANS:
+        if spans := _spans(model, data, track, track, counted, span):
+            views += [(spans, mix) for mix in alone + _mixes(model, data, spans)]
     if data.states is not None:
         best = np.where(np.isfinite(data.states), data.states, track)
-        if spans := _spans(model, data, best, data.states, span):
-            views += [(spans, mix) for mix in alone]
+        for span in _SPANS:
+            if spans := _spans(model, data, best, data.states, counted, span):
+                views += [(spans, mix) for mix in alone]
     for spans, mix in views:
         if not mix[:, angles].any():
             yield from _explained(spans, mix)
 
 
 def _spans(
-    model: Model, data: Recordings, track: np.ndarray, known: np.ndarray, span: int
+    model: Model,
+    data: Recordings,
+    track: np.ndarray,
+    known: np.ndarray,
+    counted: np.ndarray,
+    span: int,
 ) -> _Spans | None:
-    """The `track`'s rates and the means of what is `known`, spread evenly over where some is."""
+    """The `track`'s rates and the means of what is `known`, spread evenly over where some is.
+
+    `counted` holds the number of measured values up to each step.
+    """
     sequence, half, scale = data.sequence, span // 2, np.asarray(model.scaling.state_scale, float)
     is_known = np.isfinite(known[half:-half]).any(1)
     (starts,) = np.nonzero((sequence[span:] == sequence[:-span]) & is_known)
     if len(starts) < _FEWEST_PLACES:
         return None
-    values = np.cumsum(np.isfinite(data.rows.y).sum(1))
-    values = values[starts + span] - values[starts]
+    values = counted[starts + span] - counted[starts]
     starts = starts[values >= np.median(values)]  # in a gap the track is a guess
     steps = starts[np.linspace(0, len(starts) - 1, _PLACES).astype(int), None] + np.arange(span + 1)
     dt = np.ones((_PLACES, span, 1))

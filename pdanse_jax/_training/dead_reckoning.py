@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.model import Model
+from .._diagnostics.series import wrapped
 from .._motion import dynamics
 from . import tracks
 from .windows import Recordings
@@ -22,8 +23,10 @@ def steering(model: Model, data: Recordings) -> np.ndarray:
     size, scaling, angles = model.sensor.state_dim, model.scaling, list(model.sensor.state_angles)
     track = tracks.as_known(model, data, data.track[:, :size])[:_MOST_STEPS]
     inputs = data.rows.inputs[:_MOST_STEPS]
-    moves, ones = np.diff(track, axis=0).astype(float), np.ones((len(track) - 1, 1))
-    moves[:, angles] = (moves[:, angles] + np.pi) % (2 * np.pi) - np.pi
+    moves, ones = (
+        wrapped(np.diff(track, axis=0).astype(float), angles),
+        np.ones((len(track) - 1, 1)),
+    )
     moves[np.isin(np.arange(1, len(track)), np.cumsum(data.lengths))] = np.nan
     headings = (track[:-1] + moves / 2)[:, angles]
     place = np.hstack([ones, np.sin(headings), np.cos(headings)])

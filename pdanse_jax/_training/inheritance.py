@@ -8,7 +8,6 @@ import numpy as np
 from .._core.measurement import Sensor
 from .._core.method import Method
 from .._core.model import Model
-from .coupling import with_coupling
 
 _ARCHITECTURE = (
     "motion",
@@ -65,18 +64,19 @@ def in_units_of(start: Model, model: Model) -> Model:
 
 
 def has_network_for(start: Model, model: Model) -> bool:
-    """Not if the data lay so far off that the units moved, or if it stands in for a rate."""
+    """Not if the data lay so far off that the units moved, or if it has other rates or jumps."""
     old, new = (np.asarray(one.scaling.state_centre, np.float32) for one in (start, model))
     in_range = np.array_equal(old, new)
-    return start.design.network and in_range and set(model.rates) <= set(start.rates)
+    alike = len({"jumps" in one.design.learned for one in (start, model)}) == 1
+    return start.design.network and in_range and alike and set(model.rates) <= set(start.rates)
 
 
 def with_motion_of(start: Model, model: Model) -> Model:
     """The freshly fitted `model`'s noise, with the motion model and network of `start`."""
     kept = {"motion", "steering", "coupling", "network"} & set(start.params)
     params = model.params | {name: start.params[name] for name in kept}
-    model = with_coupling(model, start.units.coupling)
-    units = {name: getattr(start.units, name) for name in _MOTION_UNITS}
+    names = _MOTION_UNITS + ("coupling",) * bool(start.rates)
+    units = {name: getattr(start.units, name) for name in names}
     # The new data may reach further, as the old network measures it.
     size, pace = model.sensor.state_dim, model.units.time_step / start.units.time_step
     faster = np.asarray(model.units.velocity_scale / start.units.velocity_scale / pace)

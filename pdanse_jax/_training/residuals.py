@@ -105,8 +105,8 @@ def _relative_variances(series: list[np.ndarray]) -> np.ndarray:
     return np.exp(logs)
 
 
-def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
-    """With each channel's slow share and their time constant, from windows (T, ..., B)."""
+def of_windows(model: Model, rows: Row, track: np.ndarray) -> np.ndarray:
+    """(T, B, n), from windows (T, ..., B)."""
     (length, channels, count), size = rows.y.shape, model.sensor.state_dim
     learned = jax.device_get(model.learned_noise())
     y, context, states = jax.tree.map(
@@ -114,7 +114,12 @@ def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
         ((rows.y - learned.offset[:, None]) / learned.gain[:, None], rows.context, track[:, :size]),
     )
     residuals = np.asarray(misses(noise.sensor(model), y, context, states), float)
-    residuals = residuals.reshape(length, count, channels)
+    return residuals.reshape(length, count, channels)
+
+
+def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
+    """With each channel's slow share and their time constant, from windows (T, ..., B)."""
+    residuals, length = of_windows(model, rows, track), len(rows.y)
     seen, signs = np.isfinite(residuals), np.sign(np.nan_to_num(residuals))
 
     def lagged_sums(values: np.ndarray) -> np.ndarray:  # (lags from 1, n)

@@ -53,7 +53,7 @@ def prepare(
         track_with = partial(_rough_track, key, data=data)
         model, estimate = sensor_parameters.from_residuals(model, data, estimate, track_with)
     if (rates := coupling.find(model, data, np.asarray(estimate.mean))) is not None:
-        model = coupling.with_coupling(model, rates)
+        model = model.with_units(coupling=rates)
         model = coupling.relied_on(model.with_params(recursion.initial_params(key, model)))
         estimate = _rough_track(key, model, data)
     track_of = partial(_rough_track, key, model)

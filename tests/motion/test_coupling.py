@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pdanse_jax as pdanse
-from pdanse_jax._training.coupling import with_coupling
 from tests.motion import exact
 from tests.motion.exact import World, assert_same
 
@@ -36,7 +35,7 @@ def model(knowing):
     plain = knowing(WORLD, SENSOR, 3, recovery=False)
     scale = np.asarray(plain.scaling.state_scale)
     coupling = WORLD.coupling * WORLD.time_step * scale / scale[:, None]
-    coupled = with_coupling(plain, (coupling / 2).astype(np.float32))
+    coupled = plain.with_units(coupling=coupling / 2)
     return coupled.with_params(plain.params | {"coupling": np.full(3, np.log(2), np.float32)})
 
 
