@@ -40,3 +40,16 @@ def test_a_component_that_h_never_reads_needs_a_network_only_to_be_inferred(
     rows = Row(ones, ones, ones if inputs else None, None, None)
     data = Recordings(rows, track[:, :2] if labelled else None, np.array([100]), track=track)
     assert blindness.is_often_blind(model, data) == blind
+
+
+@pytest.mark.parametrize("has_rates", [False, True])
+def test_a_curved_sensor_with_ample_data_gets_a_network_alone_unless_it_has_rates(
+    knowing, has_rates
+):
+    sensor, ones = pdanse.Sensor(lambda state: state + state**2 / 50, 2, 1e-4), np.ones((100, 2))
+    model = knowing(World(*np.ones((6, 2))), sensor, 2).with_units(num_steps=50_000)
+    if has_rates:
+        model = model.with_units(coupling=np.array([[0, 1], [0, 0]]))
+    track = np.hstack([ones, ones * model.scaling.state_scale**2])
+    data = Recordings(Row(ones, 1e-4 * ones, None, None, None), None, np.array([100]), track=track)
+    assert blindness.is_often_blind(model, data) != has_rates
