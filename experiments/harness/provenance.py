@@ -35,7 +35,6 @@ _ONLY_STAGED = (
     "_training/blindness.py",
     "_training/coupling.py",
     "_training/faint_channels.py",
-    "_training/masked_noise.py",
     "_training/offsets.py",
     "_training/profiles.py",
     "_training/residuals.py",
@@ -51,7 +50,7 @@ _ONLY_STAGED = (
 _ONLY_STAGED_NAMES = (
     *("Noise", "Profile", "Units"),
     *("learned_noise", "noise_powers", "variance_factor", "outlier_share", "sensor_gain"),
-    "rates",
+    *("rates", "has_jumps"),
 )
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")

@@ -50,6 +50,7 @@ class Units(NamedTuple):
     profile: Profile | None = None
     skips_repeats: AnyArray | None = None  # (n,): 1 where a repeated reading is no measurement
     coupling: AnyArray | None = None  # (m, m): how much of component j is in i's rate, roughly
+    dropped_var: AnyArray | None = None  # (n,): the stated variance over the learned one, less 1
 
 
 class Scaling(NamedTuple):
@@ -83,6 +84,10 @@ class Design(NamedTuple):
     layout: Layout | None = None  # on a grid
     smoother: bool = False  # a network alone has been given one
     law: bool = False  # a fitted law of motion gives the prior, and there is no network
+
+    @property
+    def has_jumps(self) -> bool:
+        return "jumps" in self.learned
 
 
 class Noise(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._motion.noise import MASKED
+from .._motion.masked_noise import MASKED
 from .innovations import Innovations
 from .series import channel_means, lagged, mean, wrapped
 from .steps import BLOCK

@@ -108,7 +108,7 @@ def judge(
     """`diagnose`, with warnings that name each step by its `source`; see `Steps`."""
     trained = isinstance(sensor, Model)
     rates = list(sensor.rates) if isinstance(sensor, Model) else []
-    has_jumps = isinstance(sensor, Model) and "jumps" in sensor.design.learned
+    has_jumps = isinstance(sensor, Model) and sensor.design.has_jumps
     sensor, noise = expected_noise(sensor)
     steps = end_to_end(sensor, given, estimate, states, noise.white_factor)
     steps = steps if source is None else steps._replace(source=source)

@@ -95,8 +95,7 @@ def excursions(steps: Steps, angles: Sequence[int]) -> str | None:
     usual = np.minimum(*(_variances(steps, rows - k) for k in (1, _RETURN_STEPS)))
     is_leap = (leap**2 > _LEAP**2 * usual) & (leap * (stride - after) > 0.8 * leap**2)
     size = stride - before
-    posterior = steps.cov[rows] if steps.cov.ndim == 2 else steps.cov[rows].diagonal(0, 1, 2)
-    slack = np.minimum(_LEAP * np.sqrt(usual + posterior), np.abs(size) / 10)
+    slack = np.minimum(_LEAP * np.sqrt(usual + _diagonal(steps.cov)[rows]), np.abs(size) / 10)
     returned = []
     for index, found in enumerate(is_leap.T):
         at, sizes = rows[found], size[found, index]
@@ -121,8 +120,11 @@ def _jumps(steps: Steps, rows: np.ndarray, angles: Sequence[int]) -> np.ndarray:
 
 def _variances(steps: Steps, rows: np.ndarray) -> np.ndarray:
     """Of the estimate and its prediction together."""
-    spread = steps.cov[rows] + steps.prior_cov[rows]
-    return spread if steps.cov.ndim == 2 else spread.diagonal(axis1=-2, axis2=-1)
+    return _diagonal(steps.cov)[rows] + _diagonal(steps.prior_cov)[rows]
+
+
+def _diagonal(cov: np.ndarray) -> np.ndarray:
+    return cov if cov.ndim == 2 else cov.diagonal(axis1=1, axis2=2)
 
 
 def many_rejections(steps: Steps, lost: np.ndarray, outlier_share: float) -> str | None:

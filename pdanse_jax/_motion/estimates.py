@@ -11,7 +11,7 @@ from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
-from . import correction, dynamics, recursion
+from . import correction, dynamics, masked_noise, recursion
 from .belief import Backward, Belief, Memory
 from .recursion import Step
 
@@ -22,7 +22,7 @@ class Trace(NamedTuple):
     estimate: Estimate
     loading: Array  # of the estimate's components on the whitened z, in the user's units
     backward: Backward
-    slow_cov: Array | None  # what slow errors add to the estimate's covariance
+    added_cov: Array | None  # what slow errors and masked noise add to the estimate's covariance
 
 
 def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
@@ -45,9 +45,9 @@ def smooth(model: Model, traces: Trace) -> Estimate:
     """
 
     def step(later: Gaussian, now: Trace) -> tuple[Gaussian, Estimate]:
-        estimate, loading, (mean, gain, cov), slow_cov = now
+        estimate, loading, (mean, gain, cov), added_cov = now
         moved = estimate.mean + linalg.matvec(loading, later.mean)
-        smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov), slow_cov)
+        smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov), added_cov)
         earlier = Gaussian(
             mean + linalg.matvec(gain, later.mean), cov + linalg.sandwich(gain, later.cov)
         )
@@ -89,16 +89,19 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
     )
     prior_mean, prior_loading = _as_measured(model, earlier._replace(belief=before), row, velocity)
-    slow_cov = None if memory.slow is None else linalg.sandwich(loading, memory.slow.cov)
+    added_cov = None if memory.slow is None else linalg.sandwich(loading, memory.slow.cov)
+    if model.units.dropped_var is not None:
+        masked = masked_noise.cov(model, outcome, loading)
+        added_cov = masked if added_cov is None else added_cov + masked
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
-        *_calibrated(model, mean, linalg.gram(loading), slow_cov),
+        *_calibrated(model, mean, linalg.gram(loading), added_cov),
         Gaussian(prior_mean, linalg.gram(prior_loading)),
         outcome.ess,
         outcome.log_likelihood,
         rejected,
     )
-    return Trace(estimate, loading, outcome.backward, slow_cov)
+    return Trace(estimate, loading, outcome.backward, added_cov)
 
 
 def _reported(model: Model, memory: Memory, row: Row, velocity: bool) -> tuple[Array, Array]:
@@ -134,9 +137,9 @@ def _as_measured(model: Model, memory: Memory, row: Row, velocity: bool) -> tupl
     )
 
 
-def _calibrated(model: Model, mean: Array, cov: Array, slow_cov: Array | None) -> Gaussian:
-    """With the slow errors' share, and the error that only true states could show."""
-    cov = cov if slow_cov is None else cov + slow_cov
+def _calibrated(model: Model, mean: Array, cov: Array, added_cov: Array | None) -> Gaussian:
+    """With the errors that the update ignores, and those that only true states could show."""
+    cov = cov if added_cov is None else cov + added_cov
     rates = len(mean) - model.sensor.state_dim
     factor = jnp.pad(model.units.error_factor, (0, rates), constant_values=1)[:, None]
     floor = jnp.pad(model.units.error_floor, (0, rates))[:, None]

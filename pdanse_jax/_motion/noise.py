@@ -22,9 +22,6 @@ _USUAL_OFFSET = 2.0
 # An offset, a gain or a profile is weakly told from the state, so it would soak up any error of the
 # model. Against its prior, the data counts as no more steps than this.
 OFFSET_EVIDENCE = 300
-# Below this share of a channel's variance, given the past and the other channels, noise cannot be
-# told from motion.
-MASKED = 0.1
 # Logits of the outliers' share. Starting from none, they would be taken for noise.
 _SOME, _NONE = -3.0, -16.0
 

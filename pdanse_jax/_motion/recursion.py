@@ -138,7 +138,7 @@ def take_step(
         iterations, particles = model.method.proposal_iterations, draws if len(draws) else None
         return update(prior, reading, guess, particles, iterations, training=training)
 
-    if is_abrupt := "jumps" in model.design.learned:
+    if model.design.has_jumps:
         prediction, outcome = jumps.allowed_for(updated, prediction, row.dt, surge.refused.any(0))
     else:
         outcome = updated(prediction)
@@ -149,7 +149,7 @@ def take_step(
 
     if watchful:
         lag = adaptation.watch_lag(lag, outcome, searched)
-    if watchful or is_abrupt:
+    if watchful or model.design.has_jumps:
         surge = adaptation.watch_surge(surge, outcome.news, prediction.state_noise, searched)
     doubt = recovery.doubt(model, memory.doubt, outcome, seen, searched, fix)
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))

@@ -124,6 +124,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
         units = units._replace(
             skips_repeats=arrays.get("scaling/units/skips_repeats"),
             coupling=arrays.get("scaling/units/coupling"),
+            dropped_var=arrays.get("scaling/units/dropped_var"),
         )
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
@@ -151,8 +152,9 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
 def _check_shapes(units: Units, scaling: Scaling) -> None:
     channels, size = len(scaling.y_scale), len(scaling.state_scale)
     by_state = ("steering_speed", "velocity_scale", "resolution", "error_factor", "error_floor")
+    by_channel = ("noise_std", "least_var", "slow_share", "skips_repeats", "dropped_var")
     shapes = {
-        **dict.fromkeys(("noise_std", "least_var", "slow_share", "skips_repeats"), (channels,)),
+        **dict.fromkeys(by_channel, (channels,)),
         **dict.fromkeys(by_state, (size,)),
         "coupling": (size, size),
         "drift_scale": (2 * size,),

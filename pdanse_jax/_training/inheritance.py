@@ -67,7 +67,7 @@ def has_network_for(start: Model, model: Model) -> bool:
     """Not if the data lay so far off that the units moved, or if it has other rates or jumps."""
     old, new = (np.asarray(one.scaling.state_centre, np.float32) for one in (start, model))
     in_range = np.array_equal(old, new)
-    alike = len({"jumps" in one.design.learned for one in (start, model)}) == 1
+    alike = start.design.has_jumps == model.design.has_jumps
     return start.design.network and in_range and alike and set(model.rates) <= set(start.rates)
 
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model
-from .._motion import recursion
-from . import calibration, classical, inheritance, masked_noise, offsets, profiles, survey, timing
+from .._motion import masked_noise, recursion
+from . import calibration, classical, inheritance, offsets, profiles, survey, timing, truth
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -56,7 +56,9 @@ def fit(
     design = result.model.design._replace(slow=bool(np.any(plain.units.slow_share)))
     result = result._replace(model=replace(result.model, design=design))
     model, unpinned = result.model, offsets.unpinned_variance(result.model, data)
-    unpinned += masked_noise.variance(model, result.held_out, result.validation.estimate)
+    fewest_labels = 0 if data.states is None else np.isfinite(data.states).sum(0).min()
+    if fewest_labels < truth.FEWEST_LABELS:  # otherwise they show the error as it is
+        model = masked_noise.allowed_for(model)
     if data.states is None or result.interrupted:
         return result._replace(model=model.with_units(error_floor=unpinned))
     return result._replace(model=calibration.calibrated(key, model, data, unpinned))

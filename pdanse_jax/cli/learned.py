@@ -18,7 +18,7 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
     if (noise := model.noise) is None:
         return lines
     lines += [f"State component {j} is the rate of component {i}" for j, i in model.rates.items()]
-    if "jumps" in model.design.learned:
+    if model.design.has_jumps:
         lines.append("The state or its velocity jumps now and then, and the filter allows for that")
     if "white" in model.design.learned and not model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(noise.white_var)}")

@@ -107,7 +107,7 @@ def test_filter_takes_dt_from_the_stamps_and_is_quiet(kalman):
     found = columns(kalman.filtered.stdout)
     assert_allclose(found, from_the_library(pdanse.filter, kalman.model, DT), atol=1e-4)
     assert np.abs(found[:, 1] - RATE).mean() < 0.3
-    assert found[0, 2] ** 2 < 0.02**2 + kalman.model.units.error_floor[0]
+    assert found[0, 2] < 0.02
     assert kalman.filtered.stderr == ""
 
 
