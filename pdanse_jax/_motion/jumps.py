@@ -28,13 +28,29 @@ def allowed_for(
     Where a jump is `suspected`, since the last measurement was refused, it is no longer rare.
     """
     outcome = updated(calm)
+    price = _HINDSIGHT + _RARITY * ~suspected
+    # A wider prior can win back no more than the misfit, so most steps need no second update.
+    price = jnp.where(outcome.misfit > 2 * price, price, jnp.inf)
+    return jax.lax.cond(
+        jnp.isfinite(price).any(),
+        lambda: _likelier(updated, calm, outcome, dt, price),
+        lambda: (calm, outcome),
+    )
+
+
+def _likelier(
+    updated: Callable[[Prediction], Outcome],
+    calm: Prediction,
+    outcome: Outcome,
+    dt: Array,
+    price: Array,
+) -> tuple[Prediction, Outcome]:
     room = jax.lax.stop_gradient(jnp.minimum(outcome.news.distance, _LARGEST))
     abrupt = calm._replace(
         state_noise=calm.state_noise + room,
         velocity_noise=calm.velocity_noise + room / jnp.maximum(dt, 1)[None] ** 2,
     )
     rival = updated(abrupt)
-    price = _HINDSIGHT + _RARITY * ~suspected
     rival = rival._replace(log_likelihood=rival.log_likelihood - price)
     jumped = rival.log_likelihood > outcome.log_likelihood
     return jax.tree.map(partial(linalg.choose, jumped), (abrupt, rival), (calm, outcome))
