@@ -36,6 +36,7 @@ _ONLY_STAGED = (
     "_training/coupling.py",
     "_training/faint_channels.py",
     "_training/offsets.py",
+    "_training/parameter_search.py",
     "_training/profiles.py",
     "_training/residuals.py",
     "_training/sensor_parameters.py",

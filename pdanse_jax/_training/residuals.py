@@ -60,7 +60,7 @@ def evidence(model: Model, data: Recordings, track: Estimate) -> Evidence:
     if agreement > counts.sum() * max(_CORRELATION, chance):
         shown.append("slow")
     if "slow" in shown:
-        left = np.sqrt(_unabsorbed(sensor, rows, track))
+        left = np.sqrt(unabsorbed(sensor, rows, track))
         series = [one / share for one, share in zip(series, left, strict=True)]
     relative = _relative_variances(series)
     lagged = np.array([one[1:] @ one[:-1] for one in series]) / relative
@@ -81,7 +81,7 @@ def standardised(sensor: Sensor, data: Recordings, track: Estimate) -> tuple[Row
     return rows, residuals / np.sqrt(rows.noise_var)
 
 
-def _unabsorbed(sensor: Sensor, rows: Row, track: Estimate) -> np.ndarray:
+def unabsorbed(sensor: Sensor, rows: Row, track: Estimate) -> np.ndarray:
     """The share (n,) of each channel's error variance that the track does not follow."""
     index = np.linspace(0, len(rows.y) - 1, min(len(rows.y), _SAMPLED_STEPS)).astype(int)
     rows, mean, cov = jax.tree.map(lambda part: np.asarray(part)[index], (rows, *track[:2]))

@@ -85,13 +85,19 @@ def _units(slopes: Array, noise_std: AnyArray) -> np.ndarray:
     return np.where(effect > 0, 1 / np.maximum(effect, 1e-30), 0)
 
 
-def _step(
-    model: Model, data: Recordings, track: Estimate, unit: np.ndarray, values: np.ndarray | float
-) -> np.ndarray:
+def slope_and_curvature(
+    model: Model, data: Recordings, track: Estimate, unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     def effects(states: np.ndarray, context: AnyArray | None, _: np.ndarray) -> np.ndarray:
         return np.asarray(_slopes(model.sensor, states, context)) * unit
 
-    slope, curvature = sensor_regression.slope_and_curvature(model, data, track, effects)
+    return sensor_regression.slope_and_curvature(model, data, track, effects)
+
+
+def _step(
+    model: Model, data: Recordings, track: Estimate, unit: np.ndarray, values: np.ndarray | float
+) -> np.ndarray:
+    slope, curvature = slope_and_curvature(model, data, track, unit)
     prior = noise.PARAMETER_SPREAD**-2
     return np.linalg.solve(curvature + prior * np.eye(len(unit)), slope - prior * values)
 

@@ -15,7 +15,7 @@ from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._diagnostics import repeats
 from .._motion import noise, recursion
-from . import coupling, offsets, profiles, residuals, sensor_parameters, tracks
+from . import coupling, offsets, parameter_search, profiles, residuals, sensor_parameters, tracks
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
@@ -50,8 +50,7 @@ def prepare(
     if (moved := _with_range_of(estimate, model)) is not None:
         model, estimate = moved, _rough_track(key, moved, data)
     if model.sensor.parameters:
-        track_with = partial(_rough_track, key, data=data)
-        model, estimate = sensor_parameters.from_residuals(model, data, estimate, track_with)
+        model, estimate = _with_found_parameters(key, model, data, estimate)
     if (rates := coupling.find(model, data, np.asarray(estimate.mean))) is not None:
         model = model.with_units(coupling=rates)
         model = coupling.relied_on(model.with_params(recursion.initial_params(key, model)))
@@ -74,8 +73,7 @@ def prepare(
         parts = ("white", *slow, *shifted.design.learned, *["delay"] * has_clock)
         parts += ("profile",) * (model.sensor.noise_cov is None)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
-    # While h has parameters to learn, the residuals hold their error too.
-    by_residuals = {"white", "slow"} <= set(parts) and not model.sensor.parameters
+    by_residuals = {"white", "slow"} <= set(parts)
     if "white" in parts and not by_residuals and model.sensor.noise_cov is None:
         learned += ("white_each",)  # a full covariance mixes the channels, so they share a factor
     if "profile" in parts and not by_residuals:
@@ -113,20 +111,37 @@ def prepare(
     return coupling.relied_on(model.with_params(params)), whole._replace(track=track)
 
 
-def _with_range_of(track: Estimate, model: Model) -> Model | None:
+def _with_found_parameters(
+    key: Array, model: Model, data: Recordings, track: Estimate
+) -> tuple[Model, Estimate]:
+    track_with = partial(_rough_track, key, data=data)
+    as_stated = residuals.misfit(model, data, track)
+    model, track = sensor_parameters.from_residuals(model, data, track, track_with)
+    if sensor := parameter_search.better_start(key, without_particles(model), data, track):
+        model = replace(model, sensor=sensor)
+        track = track_with(model)
+    if residuals.misfit(model, data, track) > parameter_search.CLEARLY_BETTER * as_stated:
+        return model, track
+    model = _with_range_of(track, model, was_wrong=True) or model  # it was found through a wrong h
+    return sensor_parameters.from_residuals(model, data, track_with(model), track_with)
+
+
+def _with_range_of(track: Estimate, model: Model, was_wrong: bool = False) -> Model | None:
     """New units for each component that the `track` shows far outside its range, if there is one.
 
     A range that was inherited or stated may be another log's, and training would pull towards it.
+    One that `was_wrong` is replaced wherever the track shows the state.
     """
     centre, scale = (
         np.array(part) for part in (model.scaling.state_centre, model.scaling.state_scale)
     )
     mean, is_sure = np.asarray(track.mean), np.einsum("tii->ti", track.cov) < scale**2
-    is_far = np.mean(is_sure & (np.abs(mean - centre) > _FURTHEST * scale), 0) > _STRAY_SHARE
+    is_off = was_wrong | (np.abs(mean - centre) > _FURTHEST * scale)
+    is_far = np.mean(is_sure & is_off, 0) > _STRAY_SHARE
     is_far[list(model.sensor.state_angles)] = False
     for index in np.flatnonzero(is_far):
         seen = mean[is_sure[:, index], index].astype(float)
-        centre[index], scale[index] = seen.mean(), max(seen.std(), scale[index])
+        centre[index], scale[index] = seen.mean(), max(seen.std(), scale[index] * (not was_wrong))
     scaling = model.scaling._replace(state_centre=centre, state_scale=scale)
     return replace(model, scaling=scaling) if is_far.any() else None
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
@@ -14,16 +15,33 @@ from tests.training.test_offsets import AROUND, OFFSETS, WHITE, ranged
 START = {"gain": 1.0, "bias": 0.0}
 
 
-def ranges(x, anchor):
-    return jnp.linalg.norm(x - jnp.asarray(AROUND).at[0].set(anchor), axis=1)
+def ranges(x, anchor, gain):
+    return gain * jnp.linalg.norm(x - jnp.asarray(AROUND).at[0].set(anchor), axis=1)
 
 
-def test_a_misplaced_anchor_is_found_and_does_not_pass_for_an_offset():
-    y = ranged(0, AROUND, 1)[1] - OFFSETS
-    sensor = pdanse.Sensor(ranges, 2, WHITE, parameters={"anchor": [2.0, 1.5]})
-    model = pdanse.fit(jax.random.key(0), sensor, y, method="kalman", progress=False).model
+@pytest.mark.parametrize(
+    ("anchor", "gain"),
+    [([2.0, 1.5], 1.0), ([-5.0, 3.0], 1.0), ([0.0, 0.0], 0.5), ([0.0, 0.0], 3.0)],
+)
+def test_a_wrong_anchor_or_gain_is_found_and_does_not_pass_for_an_offset(anchor, gain):
+    states, y, _ = ranged(0, AROUND, 1)
+    sensor = pdanse.Sensor(ranges, 2, WHITE, parameters={"anchor": anchor, "gain": gain})
+    model = pdanse.fit(
+        jax.random.key(0), sensor, y - OFFSETS, method="kalman", progress=False
+    ).model
     assert_allclose(model.sensor.parameters["anchor"], AROUND[0], atol=0.05)
+    assert_allclose(model.sensor.parameters["gain"], 1, atol=0.01)
+    assert_allclose(model.scaling.state_scale, states.std(0), rtol=0.2)
     assert not model.noise.offset.any() and not model.noise.slow_var.any()
+
+
+@pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
+def test_a_gain_that_the_state_could_make_up_for_is_not_searched_for():
+    states = ranged(0, AROUND, 1)[0]
+    y = states + np.random.default_rng(0).normal(size=states.shape)
+    sensor = pdanse.Sensor(lambda x, gain: gain * x, 2, 0.1, parameters={"gain": 1.0})
+    model = pdanse.fit(jax.random.key(0), sensor, y, method="kalman", progress=False).model
+    assert_allclose(model.sensor.parameters["gain"], 1, atol=0.1)
 
 
 def from_labels(states, y):
