@@ -128,13 +128,14 @@ def _seconds(form: re.Match[str], digits: np.ndarray) -> np.ndarray:
         year += np.where(year < 69, 2000, 1900)
     if "first" in parts:
         day, month = number("first"), number("second")
-        return clock + np.array([_midnight(year, month, day), _midnight(year, day, month)])
+        return clock + np.array([midnight(year, month, day), midnight(year, day, month)])
     name = parts["month"][:3]
     month = number("month") if name.isdigit() else np.array(_MONTHS.get(name, 0))
-    return clock + _midnight(year, month, number("day"))
+    return clock + midnight(year, month, number("day"))
 
 
-def _midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """In seconds since 1970, and infinite where there is no such date."""
     months = 12 * (year - 1970) + month - 1
     # NumPy's calendar is asked once for each month, and not for each stamp.
     firsts = np.arange(months.min(), months.max() + 2).astype("M8[M]").astype("M8[D]").astype(int)

@@ -37,6 +37,7 @@ class Text:
     Attributes:
         guessed: whether a line was not UTF-8, and so was taken to be Windows-1252.
         lines: how many lines have been given out.
+        is_unfinished: whether the stream has ended with no line break.
     """
 
     def __init__(self, stream: IO[bytes], source: str, encoding: str | None, live: bool) -> None:
@@ -44,7 +45,7 @@ class Text:
         self._read = self._stream.read1 if live else self._stream.read
         self._source = source
         self._encoding = self._marked_encoding() or encoding
-        self.guessed = False
+        self.guessed = self.is_unfinished = False
         self.lines = 0
 
     def _marked_encoding(self) -> str | None:
@@ -75,6 +76,7 @@ class Text:
             except UnicodeError:
                 raise TableError(f"{self._source} is not valid {self._encoding} text") from None
             if ended and (text := text.rstrip("\x1a")):
+                self.is_unfinished = not text.endswith("\n")
                 text = text.removesuffix("\n") + "\n"
             self._check(text)
             end = text.rfind("\n") + 1

@@ -1,6 +1,7 @@
 """Read CSV, TSV and other delimited text, whole or in blocks of rows."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice
@@ -10,9 +11,9 @@ import numpy as np
 
 from .blocks import Block, read_block
 from .decoding import Text
-from .faults import TableError
+from .faults import TableError, warn
 from .hints import Hints
-from .layout import ends_in_data, find_layout
+from .layout import COMMENT_MARKS, ends_in_data, find_layout
 from .limits import MAX_CELLS, MAX_LINE, check_limit
 from .names import column_names
 from .numbers import proven_marks
@@ -21,6 +22,8 @@ from .text_columns import TextColumns
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 100_000
+_END_BYTES = 2**14
+_ENOUGH_LINES = 30  # among fewer, the last is too often the shortest by chance
 _JOINED_PIECES = 4  # each call to pandas costs as much as a few thousand rows
 _THREADS = min(os.cpu_count() or 1, 4)
 
@@ -92,7 +95,7 @@ class Delimited:
 
     def _pieces(self, joined: int = 1) -> Iterator[tuple[bytes, range]]:
         """The text below the header, cut between rows, with its line numbers."""
-        above = self._layout.skip
+        above, end = self._layout.skip, b""
         for first in self._below:
             piece = b"".join([first, *islice(self._below, joined - 1)])
             while (
@@ -102,7 +105,14 @@ class Delimited:
             ):
                 piece += more
             yield piece, range(above + 1, self._text.lines + 1)
-            above = self._text.lines
+            above, end = self._text.lines, (end + piece[-_END_BYTES:])[-_END_BYTES:]
+        if self._text.is_unfinished and _lacks_decimals(
+            end.rstrip().splitlines()[1:], self._layout.decimal
+        ):
+            warn(
+                f"{self._layout.source}, line {above}: the file seems to be cut off in this row, "
+                "whose last value is shorter than those above. If so, delete the row"
+            )
 
     def _table(self, blocks: Sequence[Block], is_last: bool = False) -> Table:
         layout = self._layout
@@ -134,6 +144,14 @@ def _sample(lines: list[str]) -> tuple[list[str], bool]:
         if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and end >= 10):
             return lines[:end], True
     return lines, False
+
+
+def _lacks_decimals(lines: list[bytes], mark: str) -> bool:
+    """Whether the last line ends in fewer decimals than every line above it."""
+    decimals = re.compile(re.escape(mark).encode() + rb"\d+$")
+    counts = [len(found[0]) if (found := decimals.search(line)) else 0 for line in lines]
+    is_cut = len(counts) > _ENOUGH_LINES and counts[-1] < min(counts[:-1])
+    return is_cut and not lines[-1].decode().startswith(COMMENT_MARKS)
 
 
 def _ends_in_quotes(piece: bytes, delimiter: str) -> bool:

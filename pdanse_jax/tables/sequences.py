@@ -4,7 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from .faults import TableError, quoted
+from .clock_times import ColonlessClock, past_midnight
+from .faults import TableError, quoted, warn
 from .labels import Labels
 from .layout import is_value
 from .table import Table
@@ -39,9 +40,16 @@ def _backward_time(table: Table, row: int, time: str) -> TableError:
     return table.fault(
         row,
         time,
-        "time runs backwards. Sort the rows, name the column that tells recordings apart with "
-        "--sequence, or ignore the time with --time ''",
+        "time runs backwards. If the clock rolled over, add its period from here on. Otherwise "
+        "sort the rows, name the column that tells recordings apart with --sequence, or ignore the "
+        "time with --time ''",
     )
+
+
+def _differences(table: Table, time: str, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    if not (after < before).any():
+        return after - before
+    return past_midnight(before, after, has_colons=":" in "".join(table.head(time)))
 
 
 def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarray]:
@@ -52,7 +60,7 @@ def _forward(table: Table, time: str, groups: list[np.ndarray]) -> list[np.ndarr
         if not (known := np.isfinite(times)).all():
             cure = "Fill it in, delete the row, or ignore the time with --time ''"
             raise table.fault(rows[~known][0], time, f"the time is missing. {cure}")
-        falls = np.flatnonzero(times[1:] < times[:-1]) + 1
+        falls = np.flatnonzero(_differences(table, time, times[:-1], times[1:]) < 0) + 1
         backward.append(rows[falls[~np.isin(falls, np.cumsum([*map(len, groups)]))]])
     if all(map(len, backward)):
         raise _backward_time(table, max(found[0] for found in backward), time)
@@ -64,6 +72,7 @@ class Clock:
 
     def __init__(self) -> None:
         self._last: np.ndarray | None = None
+        self._colonless = ColonlessClock()
 
     def step(self, row: Table, time: str, needed: bool) -> float:
         """The time since the row before. Unless it is `needed`, only the order is checked."""
@@ -75,10 +84,10 @@ class Clock:
     ) -> np.ndarray:
         """`step` for several rows, given the table's `time_readings` that run forwards."""
         own = np.array([times[rows] for times in readings])
-        steps = np.c_[np.full(len(own), np.nan), np.diff(own)]
+        steps = np.c_[np.full(len(own), np.nan), _differences(table, time, own[:, :-1], own[:, 1:])]
         now, last, self._last = own[:, 0], self._last, own[:, -1].copy()
         if last is not None:
-            gaps = now - last if len(now) == len(last) else (now[:, None] - last).ravel()
+            gaps = _differences(table, time, last, now if len(now) == len(last) else now[:, None])
             if not (gaps := gaps[gaps >= 0]).size:
                 raise _backward_time(table, rows[0], time)
             # Beside an unambiguous date, the nearer reading is the one in the same format.
@@ -87,7 +96,13 @@ class Clock:
             stamp = quoted(str(table.times(time)[row := rows[differ][0]]))
             cause = f"{stamp} may be day/month or month/day: write dates as 2024-01-31"
             raise table.fault(row, time, cause)
-        return steps.min(axis=0)
+        if (unpacked := self._colonless.steps(own[0])) is None:
+            return steps.min(axis=0)
+        warn(
+            f"{table.source}: the stamps in column {quoted(time)} leap at each full minute or "
+            "hour, so they are read as clock times without colons"
+        )
+        return unpacked
 
 
 class BlockSplitter:

@@ -262,3 +262,18 @@ def test_too_many_cells_are_refused(read, monkeypatch):
 def test_a_stream_gives_each_row_before_reading_the_next():
     source = Trickle(CLEAN.encode())
     assert [len(source.lines) for _ in stream_rows(source, "stream")] == [2, 1, 0]
+
+
+LOGGED = "time,range\n" + "".join(f"{n},{n + 10}.125\n" for n in range(40))
+
+
+@pytest.mark.parametrize(("lost", "last"), [(2, 49.12), (6, 4), (7, np.nan)])
+def test_a_row_that_was_cut_off_is_kept_with_a_warning(read, lost, last):
+    with pytest.warns(TableWarning, match="line 41: the file seems to be cut off"):
+        assert_array_equal(read(LOGGED[:-lost]).numbers(["range"])[-2:, 0], [48.125, last])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", [LOGGED[:-1], LOGGED + "# end", LOGGED + " "])
+def test_a_missing_line_break_alone_is_no_fault(read, text):
+    assert read(text).numbers(["range"])[-1] == 49.125
