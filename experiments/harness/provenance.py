@@ -39,6 +39,7 @@ _ONLY_STAGED = (
     "_training/parameter_search.py",
     "_training/profiles.py",
     "_training/residuals.py",
+    "_training/rounding.py",
     "_training/sensor_parameters.py",
     "_training/sensor_regression.py",
     "_training/stages.py",

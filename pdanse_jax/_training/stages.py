@@ -10,7 +10,17 @@ from jax import Array
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model
 from .._motion import masked_noise, recursion
-from . import calibration, classical, inheritance, offsets, profiles, survey, timing, truth
+from . import (
+    calibration,
+    classical,
+    inheritance,
+    offsets,
+    profiles,
+    rounding,
+    survey,
+    timing,
+    truth,
+)
 from .loop import History, Trained
 from .objective import Batch
 from .validation import supported_gain, validate
@@ -53,9 +63,9 @@ def fit(
         history = History(*(np.array([value]) for value in (0, train_loss, float(found.loss), 0)))
         result = Trained(plain, history, False, found, held_out)
     # Following the slow errors changes no score, so training does without it.
-    design = result.model.design._replace(slow=bool(np.any(plain.units.slow_share)))
-    result = result._replace(model=replace(result.model, design=design))
-    model, unpinned = result.model, offsets.unpinned_variance(result.model, data)
+    model = rounding.with_lasting_share(result.model, data)
+    model = replace(model, design=model.design._replace(slow=bool(np.any(model.units.slow_share))))
+    unpinned = offsets.unpinned_variance(model, data)
     fewest_labels = 0 if data.states is None else np.isfinite(data.states).sum(0).min()
     if fewest_labels < truth.FEWEST_LABELS:  # otherwise they show the error as it is
         model = masked_noise.allowed_for(model)

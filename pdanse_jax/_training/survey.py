@@ -15,7 +15,16 @@ from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._diagnostics import repeats
 from .._motion import noise, recursion
-from . import coupling, offsets, parameter_search, profiles, residuals, sensor_parameters, tracks
+from . import (
+    coupling,
+    offsets,
+    parameter_search,
+    profiles,
+    residuals,
+    rounding,
+    sensor_parameters,
+    tracks,
+)
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
@@ -107,6 +116,7 @@ def prepare(
     if by_residuals:
         params["noise"]["white_each"] = jnp.log(jnp.asarray(evidence.relative_var, wander.dtype))
         model = model.with_units(least_var=evidence.least_var * evidence.relative_var)
+    model = rounding.with_least_variance(model, data)
     track = np.pad(track, [(0, len(whole.rows.y) - len(track)), (0, 0)], constant_values=np.nan)
     return coupling.relied_on(model.with_params(params)), whole._replace(track=track)
 
