@@ -1,7 +1,7 @@
 """Whether a filter worked, judged with or without the true states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from . import (
     degrees,
     identifiability,
     innovations,
+    input_range,
     noise_checks,
     prediction_checks,
     repeats,
@@ -74,6 +75,7 @@ def diagnose(
     states: Numbers | None = None,
     *,
     noise_var: Numbers | None = None,
+    inputs: Numbers | None = None,
     context: Numbers | None = None,
     labelled: bool = False,
 ) -> Diagnostics:
@@ -89,11 +91,14 @@ def diagnose(
         estimate: what the filter returned.
         states: the truth, with `y`'s leading shape and NaN where it is unknown.
         noise_var: as given to the filter.
+        inputs: as given to the filter, to be compared with those that the model was trained on.
         context: as given to the filter.
         labelled: the model was trained with labels, or knows the dynamics, so a sensor that hides
             part of the state, or is smoother than stated, is no cause for a warning.
     """
-    return judge(sensor, Row(y, noise_var, None, context), estimate, states, labelled=labelled)
+    found = judge(sensor, Row(y, noise_var, None, context), estimate, states, labelled=labelled)
+    unlike = input_range.unlike_training(sensor, y, inputs)
+    return replace(found, warnings=(unlike, *found.warnings)) if unlike else found
 
 
 def judge(

@@ -231,6 +231,7 @@ class Run:
             found,
             recordings.get("states"),
             noise_var=given.noise_var,
+            inputs=given.inputs,
             context=given.context,
             labelled=self.labelled or self.model.grid is not None,
         )
