@@ -38,7 +38,8 @@ def hidden_state(sensor: Sensor, steps: Steps, rates: Sequence[int] = ()) -> str
         f"The sensor leaves part of the state unidentifiable: at {share:.0%} of the estimated "
         f"states, some change to {named('state component', blame > 0.2 * blame.max())} would not "
         "change the measurement. Training without labels cannot learn that part, and its estimate "
-        "may be confidently wrong. Give the true states for a few sequences, or add a sensor."
+        "may be confidently wrong. Give the true states for a few sequences, or add a sensor. If h "
+        "responds only within a narrow range of states, give that as state_range."
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
 from .._diagnostics.report import FilterWarning, judge
@@ -13,6 +14,7 @@ from .._diagnostics.steps import places_in
 from .._diagnostics.wording import named, place
 from .._storage import probes
 from . import false_labels, scaling
+from .deconvolution import ALL_ROUND
 from .loop import Trained
 from .windows import Recordings, Windows
 
@@ -98,7 +100,27 @@ def about_settings(model: Model) -> list[str]:
             "the true states for a few sequences, or add a sensor. If they really are constant, "
             "this does no harm."
         )
+    if (turning := _undeclared_angles(model)).any():
+        messages.append(
+            f"h repeats every 2π in {named('state component', turning)}, whose values seem to go "
+            "all the way round. Unless the sensor's state_angles name every such angle, the "
+            "estimate can slip by whole turns and be lost."
+        )
     return messages
+
+
+def _undeclared_angles(model: Model) -> np.ndarray:
+    centre, scale = model.scaling.state_centre, np.asarray(model.scaling.state_scale)
+    found = np.abs(scale / ALL_ROUND - 1) < 0.25
+    found[list(model.sensor.state_angles)] = False
+    if found.any():
+        # Away from the centre, where h may be symmetric.
+        shifts = np.multiply.outer([0, 2, 2 * np.pi], np.eye(len(scale))[found])
+        measure = jax.jit(jax.vmap(jax.vmap(model.sensor.measure, (0, None)), (0, None)))
+        here, *moved = measure(centre + 0.3 * scale + shifts, model.scaling.context)
+        part, whole = np.abs(wrap(np.array(moved) - here, model.sensor.angles)).sum(-1)
+        found[found] = whole < part / 1000
+    return found
 
 
 def about_result(

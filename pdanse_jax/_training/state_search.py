@@ -5,16 +5,16 @@ explains the noise too, so for a small state the result is then deconvolved.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._arrays.axes import LONGEST_BATCH
 from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
 from .._core.row import Row
 from .._update.likelihood import Likelihood, observe
-from .deconvolution import deconvolve
+from . import strays
+from .deconvolution import ALL_ROUND, deconvolve
+from .inversion import TIE, descend, misfit_of
 
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
@@ -23,8 +23,6 @@ _LARGEST = 12  # states, for the search from every scale: it would take minutes 
 _POOR = 5.0  # chi-squared per channel
 _MOST = 0.8  # of the measurements: those with few channels are easy to fit wrongly
 _SCALES = np.logspace(-6, 7, 27)
-_STRAY = 8.0  # median distances
-_TIE = 4.0  # a difference in chi-squared that noise alone could make
 
 
 def search_states(
@@ -42,32 +40,35 @@ def search_states(
     for _ in range(2):  # the second pass settles ties near the first one's answer
         starts = np.stack([_starting_points(likelihood, centre, scale, draws) for scale in _SCALES])
         starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
-        misfit = np.concatenate([_misfit(likelihood, part[None]) for part in starts])
-        smallest = np.argmax(misfit <= misfit.min(0) + _TIE, axis=0)
-        states, misfit, matters = _descend(
+        misfit = np.concatenate([misfit_of(likelihood, part[None]) for part in starts])
+        smallest = np.argmax(misfit <= misfit.min(0) + TIE, axis=0)
+        states, misfit, matters = descend(
             likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T
         )
-        good = misfit <= np.median(misfit) + _TIE + 4 * np.sqrt(channels)
+        good = misfit <= np.median(misfit) + TIE + 4 * np.sqrt(channels)
         centre = np.median(states[:, good], axis=1)
     if size <= _LARGEST and np.quantile(misfit / likelihood.seen.sum(0), _MOST) > _POOR:
         found = _from_every_scale(rng, sensor, rows, origin, likelihood)
         if np.quantile(found[1], _MOST) < np.quantile(misfit, _MOST) / 2:
             states, misfit, matters = found
             seen = np.asarray(likelihood.seen.sum(0))
-            good = (misfit / seen <= np.median(misfit / seen) + _TIE) & (seen >= np.median(seen))
+            good = (misfit / seen <= np.median(misfit / seen) + TIE) & (seen >= np.median(seen))
     if not matters.any() or np.median(misfit) > 1e29:
         raise ValueError(
             "found no state at which h is finite and responds to the state. "
             "Check h, or say where the state lies with state_range=(low, high)"
         )
-    states = _gathered(likelihood, states, misfit, good)
-    low, centre, high = np.quantile(states[:, good], [0.05, 0.5, 0.95], axis=1)
+    is_angle = strays.angles(likelihood, states, good)
+    states = strays.on_one_turn(likelihood, states, good, is_angle, origin)
+    states = strays.drawn_in(likelihood, strays.gathered(likelihood, states, misfit, good), good)
+    centre, scale = strays.bulk(states[:, good])
     widest = np.abs(states[:, good] - centre[:, None]).max(1)
-    scale = np.maximum.reduce([(high - low) / 3.3, widest / 10, 1e-6 * np.abs(centre) + 1e-12])
+    scale = np.maximum(scale, widest / strays.FURTHEST)
     for i in angles:
         direction = np.exp(1j * states[i, good]).mean()
         centre[i] = np.angle(direction)
-        scale[i] = np.clip(np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6), 1e-3, 1.8)
+        spread = np.sqrt(-2 * np.log(min(abs(direction), 1) + 1e-9) + 1e-6)
+        scale[i] = np.clip(spread, 1e-3, ALL_ROUND)
     explained = np.ones(size)
     if size <= UNROLL_LIMIT:
         many = _sampled(
@@ -76,14 +77,14 @@ def search_states(
             rows,
             int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)),
         )
-        centre, scale, explained = deconvolve(rng, many, centre, scale)
+        centre, scale, explained = deconvolve(rng, many, centre, scale, is_angle)
     return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
 
 
 def _from_every_scale(
     rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray, everything: Likelihood
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_descend` for an h so sharp that a start says nothing until it has been refined.
+    """`descend` for an h so sharp that a start says nothing until it has been refined.
 
     A few of the fullest measurements are solved from many starts at each scale. Their smallest
     solutions are then the starts for `everything`.
@@ -95,34 +96,17 @@ def _from_every_scale(
     states, misfits = [], []
     for scale in _SCALES[::2]:
         draws = rng.standard_normal((8, len(origin), _MEASUREMENTS))
-        found, misfit, _ = _descend(likelihood, _starting_points(likelihood, origin, scale, draws))
+        found, misfit, _ = descend(likelihood, _starting_points(likelihood, origin, scale, draws))
         states.append(found.reshape(len(origin), tries, _PILOTS))
         misfits.append(misfit.reshape(tries, _PILOTS))
         if (np.concatenate(misfits).min(0) < _POOR * seen[index[:_PILOTS]]).mean() > 0.8:
             break
     found, misfit = np.concatenate(states, 1), np.concatenate(misfits)
     size = np.linalg.norm(found - origin[:, None, None], axis=0)
-    smallest = np.where(misfit <= 1.2 * misfit.min(0) + _TIE, size, np.inf).argmin(0)
+    smallest = np.where(misfit <= 1.2 * misfit.min(0) + TIE, size, np.inf).argmin(0)
     pilots = found[:, smallest, np.arange(_PILOTS)].T
-    fits = _misfit(everything, np.repeat(pilots[..., None], _MEASUREMENTS, -1))
-    return _descend(everything, pilots[np.argmin(np.asarray(fits), 0)].T)
-
-
-def _gathered(
-    likelihood: Likelihood, states: np.ndarray, misfit: np.ndarray, good: np.ndarray
-) -> np.ndarray:
-    """`states`, with each stray replaced by a solution among the others, if one fits as well.
-
-    A measurement that leaves the state open has solutions at any distance.
-    """
-    # In heavy noise one starting point can fit half the measurements, and must not set the scale.
-    distinct = np.unique(states[:, good], axis=1)
-    distances = np.abs(distinct[:, :, None] - distinct[:, None])
-    home = distinct[:, np.median(distances, axis=2).sum(0).argmin(), None]
-    usual = np.median(np.abs(distinct - home), axis=1, keepdims=True)
-    stray = (np.abs(states - home) > _STRAY * usual).any(0)
-    again, misfit_again, _ = _descend(likelihood, np.where(stray, home, states))
-    return np.where(stray & (misfit_again <= misfit + _TIE), again, states)
+    fits = misfit_of(everything, np.repeat(pilots[..., None], _MEASUREMENTS, -1))
+    return descend(everything, pilots[np.argmin(np.asarray(fits), 0)].T)
 
 
 def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
@@ -135,55 +119,11 @@ def _observed(sensor: Sensor, rows: Row, index: np.ndarray) -> Likelihood:
     return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
 
 
-@jax.jit
-def _misfit(likelihood: Likelihood, states: Array) -> Array:
-    return likelihood.misfit(states)
-
-
-@jax.jit
-def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
-    """Whitened residuals (n, B) and their slopes (m, n, B)."""
-    predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
-    axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
-    straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))
-    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(
-        jax.vmap(tangent)(axes)
-    )
-
-
 def _starting_points(
     likelihood: Likelihood, centre: np.ndarray, scale: float, draws: np.ndarray
 ) -> np.ndarray:
     """For each measurement, the best of its few random states at one scale: (m, B)."""
     is_angle = np.isin(np.arange(len(centre)), likelihood.sensor.state_angles)
     points = centre[:, None] + np.where(is_angle, 2.0, scale)[:, None] * draws
-    best = np.argmin(np.asarray(_misfit(likelihood, points)), axis=0)
+    best = np.argmin(np.asarray(misfit_of(likelihood, points)), axis=0)
     return points[best, :, np.arange(len(best))].T
-
-
-def _descend(
-    likelihood: Likelihood, states: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
-    misfit = np.asarray(_misfit(likelihood, states[None]))[0]
-    damping, eye = np.ones_like(misfit, float), np.eye(len(states))
-    matters = np.zeros(len(states), bool)
-    for _ in range(60):
-        residual, slope = (
-            np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0)
-            for a in _linearise(likelihood, states)
-        )
-        slope = slope.transpose(2, 0, 1)
-        norm = np.linalg.norm(slope, axis=2)
-        matters |= (norm > 0).any(0)
-        norm = np.where(norm > 1e-30, norm, np.inf)
-        slope = slope / norm[:, :, None]
-        curvature = slope @ slope.mT + damping[:, None, None] * eye
-        step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
-        trial = np.clip(states + step.T, -1e30, 1e30)
-        trial_misfit = np.asarray(_misfit(likelihood, trial[None]))[0]
-        # Stop short of fitting the noise, which sends weakly seen components far away.
-        better = trial_misfit < misfit - 1
-        states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
-        damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
-    return states, misfit, matters

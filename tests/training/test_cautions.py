@@ -1,5 +1,7 @@
 """True states, time steps and inputs that are not what `fit` takes them for."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -110,3 +112,19 @@ def test_spiky_inputs_are_doubted_only_if_they_steer_nothing(knowing):
     assert "make up most of input 1." in cautions.about_inputs(model, data)[0]
     steered = model.with_params(jax.tree.map(np.ones_like, model.params))
     assert cautions.about_inputs(steered, data) == []
+
+
+@pytest.mark.parametrize(
+    ("period", "declared", "spread", "is_warned"),
+    [(1, [], 1.8, True), (1, [1], 1.8, False), (1, [], 0.4, False), (1.1, [], 1.8, False)],
+)
+def test_an_angle_that_goes_all_round_should_be_declared(
+    untrained, period, declared, spread, is_warned
+):
+    def h(state):
+        return state[0] * jax.numpy.cos(state[1] / period - np.array([0, np.pi / 2]))
+
+    model = untrained(pdanse.Sensor(h, 2, 0.01, state_angles=declared), 2)
+    model = replace(model, scaling=model.scaling._replace(state_scale=np.array([1.8, spread])))
+    said = cautions.about_settings(model)
+    assert ["repeats every 2π in state component 1," in one for one in said] == [True] * is_warned

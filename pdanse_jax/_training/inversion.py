@@ -1,0 +1,55 @@
+"""Solve h for the state, for each measurement by itself. The measurements' axis is last."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.measurement import Sensor
+from .._update.likelihood import Likelihood
+
+TIE = 4.0  # a difference in chi-squared that noise alone could make
+
+
+@jax.jit
+def misfit_of(likelihood: Likelihood, states: Array) -> Array:
+    return likelihood.misfit(states)
+
+
+def descend(
+    likelihood: Likelihood, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
+    misfit = np.asarray(misfit_of(likelihood, states[None]))[0]
+    damping, eye = np.ones_like(misfit, float), np.eye(len(states))
+    matters = np.zeros(len(states), bool)
+    for _ in range(60):
+        residual, slope = (
+            np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0)
+            for a in _linearise(likelihood, states)
+        )
+        slope = slope.transpose(2, 0, 1)
+        norm = np.linalg.norm(slope, axis=2)
+        matters |= (norm > 0).any(0)
+        norm = np.where(norm > 1e-30, norm, np.inf)
+        slope = slope / norm[:, :, None]
+        curvature = slope @ slope.mT + damping[:, None, None] * eye
+        step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
+        trial = np.clip(states + step.T, -1e30, 1e30)
+        trial_misfit = np.asarray(misfit_of(likelihood, trial[None]))[0]
+        # Stop short of fitting the noise, which sends weakly seen components far away.
+        better = trial_misfit < misfit - 1
+        states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
+        damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
+    return states, misfit, matters
+
+
+@jax.jit
+def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
+    """Whitened residuals (n, B) and their slopes (m, n, B)."""
+    predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
+    axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
+    straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))
+    return likelihood.whiten((likelihood.y - predicted)[None])[0], straight.whiten(
+        jax.vmap(tangent)(axes)
+    )
