@@ -117,8 +117,8 @@ def _undeclared_angles(model: Model) -> np.ndarray:
         # Away from the centre, where h may be symmetric.
         shifts = np.multiply.outer([0, 2, 2 * np.pi], np.eye(len(scale))[found])
         measure = jax.jit(jax.vmap(jax.vmap(model.sensor.measure, (0, None)), (0, None)))
-        here, *moved = measure(centre + 0.3 * scale + shifts, model.scaling.context)
-        part, whole = np.abs(wrap(np.array(moved) - here, model.sensor.angles)).sum(-1)
+        y = np.asarray(measure(np.asarray(centre) + 0.3 * scale + shifts, model.scaling.context))
+        part, whole = np.abs(wrap(y[1:] - y[0], model.sensor.angles)).sum(-1)
         found[found] = whole < part / 1000
     return found
 
