@@ -4,16 +4,17 @@ import warnings
 from collections.abc import Iterable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
 from .._diagnostics.report import FilterWarning, judge
 from .._diagnostics.steps import places_in
 from .._diagnostics.wording import named, place
 from .._storage import probes
-from . import false_labels, scaling
+from .._update.likelihood import observe
+from . import false_labels, scaling, turns
 from .deconvolution import ALL_ROUND
 from .loop import Trained
 from .windows import Recordings, Windows
@@ -110,17 +111,16 @@ def about_settings(model: Model) -> list[str]:
 
 
 def _undeclared_angles(model: Model) -> np.ndarray:
-    centre, scale = model.scaling.state_centre, np.asarray(model.scaling.state_scale)
-    found = np.abs(scale / ALL_ROUND - 1) < 0.25
-    found[list(model.sensor.state_angles)] = False
-    if found.any():
-        # Away from the centre, where h may be symmetric.
-        shifts = np.multiply.outer([0, 2, 2 * np.pi], np.eye(len(scale))[found])
-        measure = jax.jit(jax.vmap(jax.vmap(model.sensor.measure, (0, None)), (0, None)))
-        y = np.asarray(measure(np.asarray(centre) + 0.3 * scale + shifts, model.scaling.context))
-        part, whole = np.abs(wrap(y[1:] - y[0], model.sensor.angles)).sum(-1)
-        found[found] = whole < part / 1000
-    return found
+    """Asked of the model, since a range that was stated or labelled has seen no search."""
+    sensor, units = model.sensor, jax.device_get(model.scaling)
+    found = np.abs(units.state_scale / ALL_ROUND - 1) < 0.25
+    found[list(sensor.state_angles)] = False
+    if not found.any():
+        return found
+    state = units.state_centre + 0.3 * units.state_scale  # at the centre h may be symmetric
+    reading = sensor.measure(jnp.asarray(state), units.context), (units.y_scale / 1000) ** 2
+    state, *row = jax.tree.map(lambda part: part[..., None], (state, *reading, units.context))
+    return found & turns.angles(jax.jit(observe)(sensor, *row), state, np.ones(1, bool))
 
 
 def about_result(

@@ -9,18 +9,30 @@ from .._core.measurement import Sensor
 from .._update.likelihood import Likelihood
 
 TIE = 4.0  # a difference in chi-squared that noise alone could make
+_NEIGHBOURS = 128
+
+misfits_of = jax.jit(Likelihood.misfit)
 
 
-@jax.jit
-def misfit_of(likelihood: Likelihood, states: Array) -> Array:
-    return likelihood.misfit(states)
+def misfit_of(likelihood: Likelihood, states: np.ndarray) -> np.ndarray:
+    """(B,), for one state (m, B) to each measurement."""
+    return np.asarray(misfits_of(likelihood, states[None]))[0]
+
+
+def from_neighbours(
+    likelihood: Likelihood, neighbours: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`descend`, with each measurement starting from the one of `neighbours` that fits it best."""
+    neighbours, count = neighbours[:, :_NEIGHBOURS], likelihood.y.shape[-1]
+    fits = [misfit_of(likelihood, np.repeat(one[:, None], count, 1)) for one in neighbours.T]
+    return descend(likelihood, neighbours[:, np.argmin(fits, 0)])
 
 
 def descend(
     likelihood: Likelihood, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
-    misfit = np.asarray(misfit_of(likelihood, states[None]))[0]
+    misfit = misfit_of(likelihood, states)
     damping, eye = np.ones_like(misfit, float), np.eye(len(states))
     matters = np.zeros(len(states), bool)
     for _ in range(60):
@@ -36,7 +48,7 @@ def descend(
         curvature = slope @ slope.mT + damping[:, None, None] * eye
         step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
         trial = np.clip(states + step.T, -1e30, 1e30)
-        trial_misfit = np.asarray(misfit_of(likelihood, trial[None]))[0]
+        trial_misfit = misfit_of(likelihood, trial)
         # Stop short of fitting the noise, which sends weakly seen components far away.
         better = trial_misfit < misfit - 1
         states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)

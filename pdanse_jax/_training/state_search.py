@@ -12,9 +12,9 @@ from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
 from .._core.row import Row
 from .._update.likelihood import Likelihood, observe
-from . import strays
+from . import strays, turns
 from .deconvolution import ALL_ROUND, deconvolve
-from .inversion import TIE, descend, misfit_of
+from .inversion import TIE, descend, from_neighbours, misfit_of, misfits_of
 
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
@@ -22,6 +22,7 @@ _PILOTS = 16
 _LARGEST = 12  # states, for the search from every scale: it would take minutes for a hundred
 _POOR = 5.0  # chi-squared per channel
 _MOST = 0.8  # of the measurements: those with few channels are easy to fit wrongly
+_FURTHEST = 10.0  # deviations: the range is widened until it holds every solution within so many
 _SCALES = np.logspace(-6, 7, 27)
 
 
@@ -40,7 +41,7 @@ def search_states(
     for _ in range(2):  # the second pass settles ties near the first one's answer
         starts = np.stack([_starting_points(likelihood, centre, scale, draws) for scale in _SCALES])
         starts = np.concatenate([np.broadcast_to(centre[:, None], starts.shape[1:])[None], starts])
-        misfit = np.concatenate([misfit_of(likelihood, part[None]) for part in starts])
+        misfit = np.stack([misfit_of(likelihood, part) for part in starts])
         smallest = np.argmax(misfit <= misfit.min(0) + TIE, axis=0)
         states, misfit, matters = descend(
             likelihood, starts[smallest, :, np.arange(_MEASUREMENTS)].T
@@ -58,12 +59,12 @@ def search_states(
             "found no state at which h is finite and responds to the state. "
             "Check h, or say where the state lies with state_range=(low, high)"
         )
-    is_angle = strays.angles(likelihood, states, good)
-    states = strays.on_one_turn(likelihood, states, good, is_angle, origin)
-    states = strays.drawn_in(likelihood, strays.gathered(likelihood, states, misfit, good), good)
+    is_angle = turns.angles(likelihood, states, good)
+    states = turns.on_one_turn(likelihood, states, good, is_angle, origin)
+    states = strays.gathered(likelihood, states, good, is_angle)
     centre, scale = strays.bulk(states[:, good])
     widest = np.abs(states[:, good] - centre[:, None]).max(1)
-    scale = np.maximum(scale, widest / strays.FURTHEST)
+    scale = np.maximum(scale, widest / _FURTHEST)
     for i in angles:
         direction = np.exp(1j * states[i, good]).mean()
         centre[i] = np.angle(direction)
@@ -104,9 +105,7 @@ def _from_every_scale(
     found, misfit = np.concatenate(states, 1), np.concatenate(misfits)
     size = np.linalg.norm(found - origin[:, None, None], axis=0)
     smallest = np.where(misfit <= 1.2 * misfit.min(0) + TIE, size, np.inf).argmin(0)
-    pilots = found[:, smallest, np.arange(_PILOTS)].T
-    fits = misfit_of(everything, np.repeat(pilots[..., None], _MEASUREMENTS, -1))
-    return descend(everything, pilots[np.argmin(np.asarray(fits), 0)].T)
+    return from_neighbours(everything, found[:, smallest, np.arange(_PILOTS)])
 
 
 def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
@@ -125,5 +124,5 @@ def _starting_points(
     """For each measurement, the best of its few random states at one scale: (m, B)."""
     is_angle = np.isin(np.arange(len(centre)), likelihood.sensor.state_angles)
     points = centre[:, None] + np.where(is_angle, 2.0, scale)[:, None] * draws
-    best = np.argmin(np.asarray(misfit_of(likelihood, points)), axis=0)
+    best = np.argmin(np.asarray(misfits_of(likelihood, points)), axis=0)
     return points[best, :, np.arange(len(best))].T
