@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +14,7 @@ from .wording import named
 
 _STEPS = 256
 _CONTEXTS = 16
+_ROUNDING = 1e-5
 # The check needs m × m matrices, which a filter that gives variances alone may be too large for.
 _LARGEST_WITHOUT_MATRICES = 32
 
@@ -67,8 +69,15 @@ def unseen_shares(
 
 @jax.jit
 def _jacobians(sensor: Sensor, points: Array, contexts: Array | None) -> Array:
-    """(points, contexts, n, m)."""
-    slope = jax.jacrev(sensor.measure)
-    if contexts is None:
-        return jax.vmap(slope)(points)[:, None]
-    return jax.vmap(jax.vmap(slope, (None, 0)), (0, None))(points, contexts)
+    """(points, contexts, n, m). Where h moves in steps, as a table does, secants stand in."""
+    own = jnp.eye(sensor.state_dim + 1, sensor.state_dim, dtype=bool)
+
+    def slopes(point: Array, other: Array, context: Array | None) -> tuple[Array, Array]:
+        readings = jax.vmap(sensor.measure, (0, None), 1)(jnp.where(own, other, point), context)
+        rise, base = readings[:, :-1] - readings[:, -1:], readings[:, -1:]
+        secant = jnp.where(jnp.abs(rise) > _ROUNDING * jnp.abs(base), rise / (other - point), 0)
+        return jax.jacrev(sensor.measure)(point, context), secant
+
+    each = jax.vmap(slopes, (None, None, 0), axis_size=1 if contexts is None else len(contexts))
+    tangent, secant = jax.vmap(each, (0, 0, None))(points, jnp.roll(points, 1, 0), contexts)
+    return jnp.where((tangent == 0).all((0, 1)), secant, tangent)

@@ -53,6 +53,9 @@ def descend(
         better = trial_misfit < misfit - 1
         states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
         damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
+    for index in np.flatnonzero(~matters):  # a table has no slope, yet minds a swap of solutions
+        swapped = np.where(eye[:, [index]], np.roll(states, 1, axis=1), states)
+        matters[index] = np.median(misfit_of(likelihood, swapped) - misfit) > TIE
     return states, misfit, matters
 
 

@@ -229,6 +229,8 @@ UNITS = np.array([1e-4, 1.0, 1e4])
         (sensors.cubic(), 1, None),
         (sensors.camera(), 1, None),
         (Sensor(lambda x: sensors.spherical().h(x / UNITS), 3), UNITS, None),
+        (Sensor(lambda x: x.round(1), 3), 1, None),
+        (Sensor(lambda x: x[:2].round(1), 3), 1, "state component 2 "),
         (sensors.rectified(), UNITS, "state components 0, 1 "),
         (sensors.linear([[1, 1, 0], [0, 0, 1], [2, 2, 1]]), 1, "state components 0, 1 "),
     ],

@@ -68,8 +68,9 @@ def searched(sensor, centre, spread):
         (pdanse.Sensor(line_array, 1, 0.04), [0.2], [0.3]),
         (pdanse.Sensor(jnp.sin, 1, 0.0025, state_angles=[0]), [0], [0.5]),
         (pdanse.Sensor(phasor, 2, 1.0), [100, 0.5], [20, 0.4]),
+        (pdanse.Sensor(lambda x: jnp.round(x, 1), 2, 0.04), [5, -3], [2, 1]),
     ],
-    ids=["Euler angles", "bearings that never meet", "line array", "sine", "phasor"],
+    ids=["Euler angles", "bearings that never meet", "line array", "sine", "phasor", "steps"],
 )
 def test_other_solutions_of_h_do_not_stretch_the_range(sensor, centre, spread):
     found_centre, found_spread, _ = searched(sensor, centre, spread)
