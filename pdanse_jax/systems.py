@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._core.measurement import Sensor
+from ._core.retracing import retrace
 
 __all__ = ["Simulation", "System", "lorenz63", "lorenz96", "simulate"]
 
@@ -79,6 +80,9 @@ def simulate(
         )
     if not isinstance(smnr_db, jax.core.Tracer) and not np.isfinite(smnr_db):
         raise ValueError(f"smnr_db must be finite, not {smnr_db}")
+    state = retrace(system.initial, key)
+    retrace(system.transition, key, state)
+    retrace(Sensor.measure, sensor, state)
     state_key, noise_key = jax.random.split(key)
     states = _trajectories(state_key, system, num_sequences, length)
     simulation = Simulation(states, *_measure(noise_key, sensor, states, smnr_db))

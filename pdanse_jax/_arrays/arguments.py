@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.measurement import Sensor, check_positive
+from .._core.measurement import Sensor, check_positive, reading_shape
 from .._core.reals import AnyArray, Listed, Numbers, numbers
 from .._core.row import Row
 from .._update.likelihood import channel_variances
@@ -236,15 +236,18 @@ def per_step(name: str, values: Numbers | None, leading: tuple[int, ...]) -> Any
 def _check_sensor(
     sensor: Sensor, channels: int, contexts: AnyArray | None, leading_ndim: int
 ) -> None:
-    state, context = jax.ShapeDtypeStruct((sensor.state_dim,), jnp.result_type(float)), None
+    context = None
     if contexts is not None:
         context = jax.ShapeDtypeStruct(contexts.shape[leading_ndim:], jnp.result_type(contexts))
     try:
-        shape = jax.eval_shape(sensor.measure, state, context).shape
+        shape = reading_shape(sensor, context)
     except (TypeError, ValueError, IndexError) as error:
         call = "h(state)" if context is None else "h(state, context)"
+        cause = str(error).splitlines()[0].rstrip(".")
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            cause += ". Write h with jax.numpy, not NumPy or math, and jnp.where in place of `if`"
         raise ValueError(
-            f"{call} failed for a state of shape {state.shape}: {str(error).splitlines()[0]}"
+            f"{call} failed for a state of shape ({sensor.state_dim},): {cause}"
         ) from error
     if shape != (channels,):
         raise ValueError(f"h returns shape {shape}, but y has {channels} channels in its last axis")

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from .reals import AnyArray, Numbers, numbers
+from .retracing import Static, retrace
 
-_STATIC = ("h", "state_dim", "angles", "state_angles", "dof")
+_STATIC = ("state_dim", "angles", "state_angles", "dof")
 # Checkpoints hash the leaves by their position here, so new ones go at the end.
 _DYNAMIC = ("noise_var", "noise_cov", "parameters")
 
@@ -84,15 +85,26 @@ class Sensor:
         return jnp.atleast_1d(jnp.asarray(output, dtype=state.dtype))
 
     def tree_flatten(self) -> tuple[list[object], tuple[object, ...]]:
-        return [vars(self)[name] for name in _DYNAMIC], tuple(vars(self)[name] for name in _STATIC)
+        static = Static(self.h), *(vars(self)[name] for name in _STATIC)
+        return [vars(self)[name] for name in _DYNAMIC], static
 
     @classmethod
-    def tree_unflatten(cls, static: Sequence[object], leaves: Sequence[object]) -> "Sensor":
+    def tree_unflatten(cls, static: Sequence[Any], leaves: Sequence[object]) -> "Sensor":
         # JAX rebuilds pytrees around placeholders, which must skip validation.
         sensor = object.__new__(cls)
-        vars(sensor).update(zip(_STATIC, static, strict=True))
+        vars(sensor).update(zip(_STATIC, static[1:], strict=True), h=static[0].function)
         vars(sensor).update(zip(_DYNAMIC, leaves, strict=True))
         return sensor
+
+
+def reading_shape(
+    sensor: Sensor, context: AnyArray | jax.ShapeDtypeStruct | None
+) -> tuple[int, ...]:
+    """That of h as it is now. Code that was compiled with other values in h is dropped."""
+    static = Static(sensor.h), sensor.state_dim, (), (), None
+    bare = Sensor.tree_unflatten(static, (None, None, sensor.parameters))
+    state = jax.ShapeDtypeStruct((sensor.state_dim,), jnp.result_type(float))
+    return retrace(Sensor.measure, bare, state, context).shape
 
 
 def wrap(values: Array, angles: Sequence[int], axis: int = -1) -> Array:

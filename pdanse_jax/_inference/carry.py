@@ -10,6 +10,7 @@ from jax import Array
 
 from .._arrays import arguments
 from .._core.gaussian import Gaussian
+from .._core.measurement import reading_shape
 from .._core.model import Model
 from .._core.reals import AnyArray, numbers
 from .engines import Memory, engine, require_motion, starting_at
@@ -34,6 +35,7 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
             Leading axes make a batch of carries.
     """
     check_model(model)
+    reading_shape(model.sensor, model.scaling.context)  # `step` has no time to look at h again
     if initial is None:
         return Carry._make((*_start(model, None), signature(model)))
     initial = _checked_initial(model, initial)

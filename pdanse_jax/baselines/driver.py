@@ -14,6 +14,7 @@ from .._arrays import sharding
 from .._arrays.arguments import checked_rows, is_ragged, per_step, split_rows
 from .._core.gaussian import Estimate
 from .._core.measurement import Sensor, wrap
+from .._core.retracing import retrace
 from .._core.row import Row
 from ..systems import System
 
@@ -47,6 +48,7 @@ def run(
             for index, rows in enumerate(split_rows(*given))
         ]
     steps = _checked_steps(system, sensor, given)
+    _retrace(key, system, steps)
     lag = min(lag, steps.y.shape[-2] - 1)
     count = len(steps.y) if steps.y.ndim == 3 else 1
     mesh = sharding.filter_mesh(None, count, (key, sensor, steps, settings), fewest_per_device=1)
@@ -78,6 +80,13 @@ def _checked_steps(system: System, sensor: Sensor, given: Row) -> Row:
     # The transition gets its inputs in the shape that the user gave them.
     inputs = per_step("inputs", given.inputs, y.shape[:-1])
     return Row(y, noise_var, inputs, rows.context)
+
+
+def _retrace(key: Array, system: System, steps: Row) -> None:
+    state = jax.ShapeDtypeStruct((system.state_dim,), steps.y.dtype)
+    known = () if steps.inputs is None else (steps.inputs[(0,) * (steps.y.ndim - 1)],)
+    retrace(system.initial, key)
+    retrace(system.transition, key, state, *known)
 
 
 def _extended(sequence: Row, count: int) -> Row:
