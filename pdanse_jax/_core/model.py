@@ -1,6 +1,7 @@
 """A trained filter, as a pytree."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -178,6 +179,7 @@ class Model:
         powers = params["profile"][:, None] + params["profile_each"].reshape(2, -1)
         return jnp.where(profile.high > profile.low, powers, 0)
 
+    @partial(jax.jit, inline=True)  # outside a trace, each operation would be compiled by itself
     def learned_noise(self) -> Noise:
         params, std = self.params["noise"], self.units.noise_std
         total = self.variance_factor() * std**2

@@ -208,7 +208,7 @@ def fit(
     if smoother and not (trained.interrupted or method.motion or model.design.law):
         model, interrupted = with_smoother(trainer, model, data)
         trained = trained._replace(interrupted=interrupted)
-    model = jax.tree.map(jnp.asarray, model)
+    model = jax.device_put(model)
     if not trained.interrupted:
         labelled = data.states is not None or grid is not None
         cautions.warn(cautions.about_labels(model, data) + cautions.about_inputs(model, data))

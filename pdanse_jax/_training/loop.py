@@ -51,6 +51,7 @@ def train(
     validation: Batch,
     *,
     optimizer: optax.GradientTransformation,
+    dispatch: steps.Dispatch,
     mesh: Mesh,
     checkpoint: tensor_file.PathLike | None,
     identity: checkpoints.Identity | None,
@@ -75,7 +76,6 @@ def train(
     if checkpoint and identity and os.path.exists(checkpoint):
         run, model = checkpoints.resume(checkpoint, run, model, identity)
     validate.compile_ahead(key, replace(model, params=run.best), validation)
-    dispatch = steps.make_dispatch(optimizer, mesh)
     state, fixed, key_data = sharding.place(
         (run.state, replace(model, params={}), jax.random.key_data(key)), mesh
     )

@@ -1,6 +1,6 @@
 """The optimiser that each method trains with, unless the user gives one."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import optax
@@ -16,7 +16,11 @@ _ADAM_RATE, _HIDDEN_RATE, _READOUT_RATE = 0.5, 0.45, 0.05
 
 def default_for(model: Model, version: int) -> optax.GradientTransformation:
     """`version` is the checkpoint's format, which fixes the optimiser's state."""
-    method = model.method
+    return _default(model.method, model.grid is not None, version)
+
+
+@lru_cache(maxsize=64)  # the same object, so that a later fit finds its steps compiled
+def _default(method: Method, on_grid: bool, version: int) -> optax.GradientTransformation:
     assert method.steps is not None
     if method.schedule == "paper":
         period = max(method.steps // 6, 1)
@@ -25,7 +29,7 @@ def default_for(model: Model, version: int) -> optax.GradientTransformation:
         )
     if method.schedule == "annealed":
         return _annealed(method)
-    if method.feedback and model.grid is None and version > 1:
+    if method.feedback and not on_grid and version > 1:
         return _muon(method)
     return adamw(method)
 

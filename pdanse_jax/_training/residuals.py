@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from .._core.gaussian import Estimate
-from .._core.measurement import Sensor, wrap
+from .._core.measurement import Sensor
 from .._core.model import Model
 from .._core.readings import linearised, misses
 from .._core.row import Row
+from .._diagnostics.series import wrapped
 from .._motion import noise
 from .windows import Recordings
 
@@ -150,7 +151,7 @@ def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
 
 def _most_white(model: Model, rows: Row) -> np.ndarray:
     """The share (n,) that the measurements' own jitter allows. Residuals add the track's."""
-    steps = np.asarray(wrap(np.diff(rows.y, axis=0), model.sensor.angles, axis=1))
+    steps = wrapped(np.diff(rows.y, axis=0).mT, model.sensor.angles).mT
     stated = model.units.noise_std[:, None] ** 2 if rows.noise_var is None else rows.noise_var[2:]
     jitter = np.moveaxis(np.abs(np.diff(steps, axis=0)) / np.sqrt(6 * stated), 1, 0)
     series = [one[np.isfinite(one)] for one in jitter]

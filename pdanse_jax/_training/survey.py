@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from .._core.gaussian import Estimate
-from .._core.measurement import wrap
 from .._core.model import Model, Units
 from .._diagnostics import repeats
+from .._diagnostics.series import wrapped
 from .._motion import noise, recursion
 from . import (
     coupling,
@@ -282,8 +282,8 @@ def _rough_speed(model: Model, data: Recordings, track: np.ndarray) -> np.ndarra
     sequence = data.sequence
     if lag == 0:
         raise ValueError("every sequence has a single step, so there is no motion to learn")
-    moves = wrap(jnp.asarray(track[lag:] - track[:-lag]), model.sensor.state_angles)
-    moves = np.abs(np.asarray(moves)[sequence[lag:] == sequence[:-lag]])
+    moves = wrapped(track[lag:] - track[:-lag], model.sensor.state_angles)
+    moves = np.abs(moves[sequence[lag:] == sequence[:-lag]])
     with warnings.catch_warnings(action="ignore"):  # labels may be too far apart to show a speed
         usual = np.nan_to_num(np.nanquantile(moves, 0.75, 0))
     return np.clip(usual / lag / model.scaling.state_scale, 1e-6, 1)

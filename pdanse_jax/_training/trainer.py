@@ -1,6 +1,7 @@
 """Train a model on windows of the recordings, with the options of one call to `fit`."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import optax
@@ -11,11 +12,13 @@ from .._arrays import sharding
 from .._core.model import Model
 from .._core.reals import Numbers
 from .._storage.tensor_file import PathLike
-from . import annealing, checkpoints, loop, optimizers, schedule, windows
+from . import annealing, checkpoints, loop, optimizers, schedule, steps, windows
 from .objective import Batch
 from .windows import Recordings, Windows
 
 _FEWEST_WINDOWS_PER_DEVICE = 8
+# A later fit of the same sizes then compiles nothing. A user's optimiser might have changed.
+_kept_dispatch = lru_cache(maxsize=16)(steps.make_dispatch)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +58,16 @@ class Trainer:
             return self._as_given(windows.with_label_warmup(batch, method, step))
 
         identity = None if self.checkpoint is None else self._identity(model, data)
+        optimizer = self.optimizer or optimizers.default_for(model, self.version)
+        mesh = sharding.batch_mesh(self.mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE)
         return loop.train(
             self.key,
             model,
             sample,
             self.gather(data, held_out),
-            optimizer=self.optimizer or optimizers.default_for(model, self.version),
-            mesh=sharding.batch_mesh(self.mesh, method.batch_size // _FEWEST_WINDOWS_PER_DEVICE),
+            optimizer=optimizer,
+            dispatch=(steps.make_dispatch if self.optimizer else _kept_dispatch)(optimizer, mesh),
+            mesh=mesh,
             checkpoint=self.checkpoint,
             identity=identity,
             progress=self.progress,

@@ -1,4 +1,4 @@
-"""Compiling ahead, in another thread."""
+"""Compiling ahead, in another thread, and not compiling twice."""
 
 import threading
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import pdanse_jax as pdanse
 from pdanse_jax._core.compiling import jit_small_matrices
 
 
@@ -44,3 +45,26 @@ def test_other_types_than_those_foreseen_still_get_their_own_program():
     doubled = jit_small_matrices(lambda values: 2 * values)
     doubled.compile_ahead(jnp.zeros(3))
     assert doubled(jnp.arange(2)).tolist() == [0, 2]
+
+
+def test_a_second_fit_of_the_same_sizes_compiles_nothing():
+    def fit(seed):
+        y = np.random.default_rng(seed).normal(size=(4, 20, 1))
+        method = pdanse.Method.named("paper", steps=2, hidden_size=4, head_size=4)
+        sensor, key = pdanse.sensors.cubic(1, 1.0), jax.random.key(seed)
+        pdanse.fit(key, sensor, y, method=method, state_range=(-2, 2), progress=False)
+
+    def listen(event, start_time, end_time, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    compiled = []
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        fit(0)
+        assert "jit(dispatch)" in compiled
+        compiled.clear()
+        fit(1)
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    assert compiled == []
