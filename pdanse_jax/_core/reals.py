@@ -27,7 +27,7 @@ Listed = list | tuple | UserList | deque
 def numbers(name: str, values: Numbers) -> AnyArray:
     """`values` as an array of real numbers. Whatever is not a JAX array stays on the host.
 
-    Masked entries, None and pandas' NA become NaN.
+    Masked entries, None and pandas' NA become NaN. The user is then free to overwrite `values`.
     """
     array = values if isinstance(values, jax.Array) else _read(name, values)
     if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
@@ -49,8 +49,11 @@ def _read(name: str, values: Numbers) -> AnyArray:
         array = _from_objects(name, array)
     if array.dtype.kind == "f" and array.dtype.itemsize > 8:
         return array.astype(float)
-    # JAX takes an array's bytes to be in this machine's order.
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    if not array.dtype.isnative:  # JAX takes an array's bytes to be in this machine's order
+        return array.astype(array.dtype.newbyteorder("="))
+    # Unless it has to narrow an array, JAX may read it in place, and after the call has returned.
+    is_narrowed = array.dtype.itemsize == 8 and not jax.config.values["jax_enable_x64"]
+    return array if is_narrowed else array.copy()
 
 
 def _unmasked(values: object) -> object:

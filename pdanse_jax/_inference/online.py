@@ -1,5 +1,7 @@
 """The filter one measurement at a time."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -35,31 +37,30 @@ def step(
     those that `filter` gives for that key.
     """
     check_carry(model, carry)
-    row = Row(y, noise_var, inputs, context, dt)
-    if not _is_plain(row):
-        row = arguments.single_row(row)
+    row = _plain_row(y, noise_var, inputs, context, dt)
+    row = row or arguments.single_row(Row(y, noise_var, inputs, context, dt))
     state, estimate = single_kernel.call(
         pure_step, (num_particles, velocity), model, key, carry[:2], row
     )
     return Carry(state[0], state[1], carry.signature), estimate
 
 
-def _is_plain(row: Row) -> bool:
-    """Whether `single_row`, which is slow beside a step, has nothing to convert or refuse."""
-    y, noise_var, inputs, context, dt = row
+def _plain_row(y: Any, noise_var: Any, inputs: Any, context: Any, dt: Any) -> Row | None:
+    """What `single_row`, which is slow beside a step, gives if it need only copy the arrays."""
     if not (type(y) is np.ndarray and y.dtype in _FLOATS):
-        return False
+        return None
     for number in (noise_var, dt):
         if not (number is None or (isinstance(number, float | np.float32) and 0 < number < np.inf)):
-            return False
+            return None
     for array in (inputs, context):
         if array is not None and not (
             type(array) is np.ndarray
             and array.dtype in _FLOATS
             and np.abs(array).max(initial=0) < _SAFE_TO_NARROW
         ):
-            return False
-    return True
+            return None
+    inputs = inputs if inputs is None else inputs.copy()
+    return Row(y.copy(), noise_var, inputs, context if context is None else context.copy(), dt)
 
 
 def pure_step(

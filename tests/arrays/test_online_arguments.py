@@ -66,8 +66,8 @@ def test_new_weights_step_without_compiling_and_give_their_own_estimate(untraine
     model = untrained(pdanse.Sensor(lambda x: traces.append(x) or x, 1, 1.0), 1, "paper")
     other = model.with_params(jax.tree.map(lambda weights: 2 * weights, model.params))
     first = pdanse.step(KEY, model, pdanse.init(model), np.ones(1))[1]
-    count = len(traces)
-    second = pdanse.step(KEY, other, pdanse.init(other), np.ones(1))[1]
+    carry, count = pdanse.init(other), len(traces)
+    second = pdanse.step(KEY, other, carry, np.ones(1))[1]
     assert len(traces) == count and abs(first.mean - second.mean) > 1e-3
 
 
