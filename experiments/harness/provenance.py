@@ -35,6 +35,7 @@ _ONLY_STAGED = (
     "_training/blindness.py",
     "_training/coupling.py",
     "_training/faint_channels.py",
+    "_training/inertia.py",
     "_training/offsets.py",
     "_training/parameter_search.py",
     "_training/profiles.py",

@@ -52,7 +52,7 @@ def _read(name: str, values: Numbers) -> AnyArray:
     if not array.dtype.isnative:  # JAX takes an array's bytes to be in this machine's order
         return array.astype(array.dtype.newbyteorder("="))
     # Unless it has to narrow an array, JAX may read it in place, and after the call has returned.
-    is_narrowed = array.dtype.itemsize == 8 and not jax.config.values["jax_enable_x64"]
+    is_narrowed = array.dtype == np.float64 != jax.dtypes.canonicalize_dtype(float)
     return array if is_narrowed else array.copy()
 
 

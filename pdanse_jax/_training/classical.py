@@ -12,13 +12,14 @@ from jax import Array
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model, Params
 from .._motion import noise, recursion
-from . import abruptness, dead_reckoning, profiles, residuals, timing
+from . import abruptness, dead_reckoning, inertia, profiles, residuals, timing
 from .objective import Batch, motion_objective, start_memory
 from .survey import persistence, without_particles
 from .validation import supported_gain
 from .windows import Recordings, Windows
 
 _STEPS, _SHORTEST, _LONGEST = 6400, 200, 800
+_MOST_STRETCH = 8
 _ITERATIONS = 50
 _STEERED_ITERATIONS = 150
 _GAP = 10  # steps
@@ -42,14 +43,16 @@ def sample(
     model: Model,
     split: tuple[Windows, Windows],
     gather: Callable[[Windows, int], Batch],
+    stretch: int = 1,
 ) -> tuple[Batch, np.ndarray]:
     """As many windows as settle a few parameters, and which steps (T, B) are held out instead.
 
-    They are long, since within a short one any velocity looks constant.
+    They are long, since within a short one any velocity looks constant. A `stretch` makes them so
+    many times longer still.
     """
     cost = max(model.sensor.state_dim / 5, len(model.scaling.y_scale) / 16, 1)
-    budget = _STEPS / cost
-    longest = max(_LONGEST / cost**2, _SHORTEST)
+    budget = stretch * _STEPS / cost
+    longest = stretch * max(_LONGEST / cost**2, _SHORTEST)
     length = int(min((split[0].end - split[0].lowest).max(), budget // 4, longest))
     count = int(min(budget // length, 32))
     training = _chosen(rng, model, split[0], length, count)
@@ -73,9 +76,16 @@ def _chosen(
 
 
 def fit(
-    key: Array, model: Model, data: Recordings, batch: Batch, held_out: np.ndarray
+    key: Array,
+    model: Model,
+    data: Recordings,
+    batch: Batch,
+    held_out: np.ndarray,
+    stretched: Callable[[int], tuple[Batch, np.ndarray]],
 ) -> tuple[Model, float]:
     """The fitted model, with the units that a network needs, and its loss.
+
+    `batch` and `held_out` are from `sample`, and `stretched` gives them for longer windows.
 
     Inputs may steer the state only if that predicts better, or if they explain the motion of every
     component and bridge gaps better.
@@ -121,6 +131,14 @@ def fit(
         varied = _descend(key, found.model, batch, held, lifetime=lifetime, adds_profile=True)
         if profiles.is_supported(model, varied.scores - found.scores, judged):
             found = varied
+    variance = _usual_variance(found, batch)[: model.sensor.state_dim]
+    if (memory := inertia.memories(found.model, variance)).any():
+        stretch = min(round(inertia.WINDOW * memory.max() / len(batch.weight)), _MOST_STRETCH)
+        longer = stretched(stretch)[0] if stretch > 1 else batch
+        start = inertia.start(found.model, variance, memory)
+        steady = _descend(key, start, longer, held, lifetime=lifetime)
+        if supported_gain(_scores(key, found.model, longer), steady.scores, longer.weight > 0) > 0:
+            found, batch = steady, longer
     fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
         fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)
@@ -255,11 +273,15 @@ def _loss_and_gradient(
     return jax.value_and_grad(objective, has_aux=True)(model.params)
 
 
+def _usual_variance(found: Fitted, batch: Batch) -> np.ndarray:
+    """(2m,): of the state and its velocity."""
+    return np.median(np.moveaxis(found.variance, 1, -1)[batch.weight > 0], 0)
+
+
 def _with_found_units(found: Fitted, batch: Batch) -> Model:
-    model, _, _, mean, variance = found
-    size, real = model.sensor.state_dim, batch.weight > 0
-    velocity, variance = (np.moveaxis(part, 1, -1)[real] for part in (mean[:, size:], variance))
-    variance = np.median(variance, 0)
+    model, variance = found.model, _usual_variance(found, batch)
+    size = model.sensor.state_dim
+    velocity = np.moveaxis(found.mean[:, size:], 1, -1)[batch.weight > 0]
     speed = np.sqrt(np.mean(velocity**2, 0) + variance[size:]) + 1e-9
     walk, shove = (np.exp(model.params["motion"][name]) for name in ("state", "velocity"))
     # The start's widths and the labels' error are relative to units that change here.

@@ -44,11 +44,12 @@ def fit(
     start: Model | None,
 ) -> Trained:
     """Go on from `survey.prepare`. `train` runs the optimiser on a model's network."""
-    batch, unseen = classical.sample(rng, model, split, partial(gather, data))
+    sample = partial(classical.sample, rng, model, split, partial(gather, data))
+    batch, unseen = sample()
     held_out = gather(data, split[1])
     if not _trains_network(model, held_out, misled="slow" in model.design.learned):
         validate.compile_ahead(key, model, held_out)
-    fitted, train_loss = classical.fit(key, model, data, batch, unseen)
+    fitted, train_loss = classical.fit(key, model, data, batch, unseen, sample)
     plain = profiles.dropped_if_flat(survey.with_reach(fitted, data))
     if data.states is None:
         plain = timing.with_delay(plain, plain.units.delay)
