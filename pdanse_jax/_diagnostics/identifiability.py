@@ -73,9 +73,13 @@ def _jacobians(sensor: Sensor, points: Array, contexts: Array | None) -> Array:
     own = jnp.eye(sensor.state_dim + 1, sensor.state_dim, dtype=bool)
 
     def slopes(point: Array, other: Array, context: Array | None) -> tuple[Array, Array]:
-        readings = jax.vmap(sensor.measure, (0, None), 1)(jnp.where(own, other, point), context)
+        readings = jax.vmap(sensor.measure, (0, None), 1)(
+            jnp.where(own, other[None], point[None]), context
+        )
         rise, base = readings[:, :-1] - readings[:, -1:], readings[:, -1:]
-        secant = jnp.where(jnp.abs(rise) > _ROUNDING * jnp.abs(base), rise / (other - point), 0)
+        secant = jnp.where(
+            jnp.abs(rise) > _ROUNDING * jnp.abs(base), rise / (other - point)[None], 0
+        )
         return jax.jacrev(sensor.measure)(point, context), secant
 
     each = jax.vmap(slopes, (None, None, 0), axis_size=1 if contexts is None else len(contexts))

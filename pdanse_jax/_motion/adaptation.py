@@ -24,8 +24,8 @@ _DRAIN = 0.25  # per step; the agreement of a filter that fits has mean 0 and va
 _CHANCE = 8.0  # a sum that such a filter seldom passes
 # Passing it by chance costs a filter its memory, so a longer memory asks for a larger sum,
 # unless the lag is plain.
-_SHORT_MEMORY = 10.0  # steps
-_RARER = 4.0  # more in the sum makes that e times as rare
+_SHORT_MEMORY = 20.0  # steps
+_WARIER = 6.0  # more in the sum, for each factor of e beyond that
 _PLAIN = 4.0  # deviations of the trend
 _BANDWIDTH = 0.02  # radians per step, for each unit of the sum beyond that
 _WIDEST = 2.0
@@ -41,7 +41,7 @@ def livelier(lag: Lag, surge: Surge, resolution: AnyArray) -> Livelier:
     # Unbounded, the noise would run away while the sensor is blind.
     information = jnp.maximum(lag.information, 1 / (_COARSEST * resolution[:, None]))
     shortness = jnp.minimum(_SHORT_MEMORY * information * resolution[:, None], 1)
-    chance = _CHANCE - _RARER * jnp.log(shortness) * (jnp.abs(lag.trend) < _PLAIN)
+    chance = _CHANCE - _WARIER * jnp.log(shortness) * (jnp.abs(lag.trend) < _PLAIN)
     beyond = jnp.maximum(lag.excess - chance, 0)
     factor = jnp.exp(_SURGE_GAIN * jnp.maximum(surge.excess - _SURGE_CHANCE, 0))
     return Livelier((_BANDWIDTH * beyond) ** 4 / information, 1 / (1 + beyond) ** 2, factor)

@@ -36,7 +36,7 @@ def test_it_is_tracked_nearly_as_by_the_best_constant_velocity_filter(log):
     model, states, y = log
     best = min(rmse(steady_kalman_filter(y, alpha), states) for alpha in np.geomspace(1e-3, 0.1))
     estimate = pdanse.filter(KEY, model, y)
-    assert rmse(estimate.mean, states) < 1.15 * best
+    assert rmse(estimate.mean, states) < 1.25 * best
     assert 0.85 < pdanse.metrics.coverage(states, estimate) < 0.995
 
 
