@@ -28,10 +28,9 @@ def checked_rows(model: Model, rows: Row, *, min_ndim: int, horizon: int = 0) ->
         raise ValueError(f"the model was trained {given} context: pass context= as to fit")
     if rows.dt is not None:
         require_motion(model, "dt")
-    rows, steps_ahead = rows._replace(y=numbers("y", rows.y)), None
-    if horizon and rows.y.ndim >= min_ndim:
-        axis = rows.y.ndim - 2
-        length = rows.y.shape[axis]
+    steps_ahead = None
+    if horizon and len(shape := numbers("y", rows.y).shape) >= min_ndim:
+        axis, length = len(shape) - 2, shape[-2]
         ahead = np.arange(length)[:, None] + np.arange(horizon + 1)
         if wanted:
             inputs = numbers("inputs", rows.inputs)
@@ -41,7 +40,7 @@ def checked_rows(model: Model, rows: Row, *, min_ndim: int, horizon: int = 0) ->
                 )
             rows = rows._replace(inputs=inputs.take(ahead, axis=axis))
         if rows.dt is not None:
-            steps_ahead = _extended(model, rows.dt, rows.y.shape[:-1], horizon).take(ahead, axis=-1)
+            steps_ahead = _extended(model, rows.dt, shape[:-1], horizon).take(ahead, axis=-1)
             rows = rows._replace(dt=None)
     rows = arguments.checked_rows(model.sensor, rows, min_ndim=min_ndim)
     if steps_ahead is not None:

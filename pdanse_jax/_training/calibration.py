@@ -3,9 +3,8 @@
 import numpy as np
 from jax import Array
 
-from .._core.measurement import wrap
 from .._core.model import Model
-from .._diagnostics.series import independent_samples
+from .._diagnostics.series import independent_samples, wrapped
 from . import timing, tracks, truth
 from .windows import Recordings
 
@@ -23,7 +22,7 @@ def calibrated(key: Array, model: Model, data: Recordings, unpinned: np.ndarray)
     if "delay" in model.design.learned:
         model = timing.with_delay(model, truth.delay(model, data))
     estimate = tracks.filter_steps(key, model, data, np.isfinite(data.states).any(1))
-    errors = np.asarray(wrap(data.states - estimate.mean, model.sensor.state_angles), float)
+    errors = wrapped(data.states.astype(float) - estimate.mean, model.sensor.state_angles)
     variances = np.einsum("tii->ti", estimate.cov).astype(float)
     was_centred = "offset" not in model.design.learned and model.params["noise"]["offset"].any()
     found = [

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.linalg import UNROLL_LIMIT
-from .._core.measurement import wrap
 from .._core.model import Model
 from .._diagnostics.identifiability import unseen_shares
+from .._diagnostics.series import wrapped
 from .._diagnostics.wording import named
 from .scaling import BARELY_SEEN, FAINT, barely_seen
 from .windows import Recordings
@@ -45,7 +45,7 @@ def findings(model: Model, data: Recordings) -> list[str]:
 def _is_faint(model: Model, data: Recordings, signal: float) -> np.ndarray:
     """(n,): which measured channels do not show more than `signal` times their noise's variance."""
     rows = data.rows
-    deviation = np.asarray(wrap(rows.y - model.scaling.y_centre, model.sensor.angles), float)
+    deviation = wrapped(np.asarray(rows.y - model.scaling.y_centre, float), model.sensor.angles)
     count = np.isfinite(deviation).sum(0)
     power = np.nansum(deviation**2 / rows.noise_var, 0) / np.maximum(count, 1)
     chance = 2 * np.sqrt(2 / np.maximum(count, 1))

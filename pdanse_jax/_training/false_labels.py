@@ -5,9 +5,10 @@ import warnings
 import jax
 import numpy as np
 
-from .._core.measurement import Sensor, wrap
+from .._core.measurement import Sensor
 from .._core.model import Model
 from .._core.readings import misses
+from .._diagnostics.series import wrapped
 from . import scaling
 from .windows import Recordings
 
@@ -35,10 +36,10 @@ def without_glitches(sensor: Sensor, data: Recordings) -> tuple[Recordings, np.n
     missed = np.asarray(misses(sensor, rows.y, rows.context, states[steps]))
     # An offset of half a turn would be split by the wrap.
     centre = scaling.centre_and_scale(missed, sensor.angles)[0]
-    centre += np.nan_to_num(_median(np.asarray(wrap(missed - centre, sensor.angles))))
+    centre += np.nan_to_num(_median(wrapped(missed - centre, sensor.angles)))
 
     def away(missed: np.ndarray) -> np.ndarray:
-        size = np.abs(np.asarray(wrap(missed - centre, sensor.angles)))
+        size = np.abs(wrapped(missed - centre, sensor.angles))
         return np.where(np.isfinite(rows.y), np.nan_to_num(size, nan=np.inf), np.nan)
 
     usual = np.fmax(_median(away(missed)) / _MEDIAN_SIZE, np.sqrt(rows.noise_var))

@@ -31,7 +31,7 @@ def from_neighbours(
 def descend(
     likelihood: Likelihood, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Levenberg-Marquardt on each measurement. Also says which components h responds to."""
+    """Levenberg-Marquardt on each measurement. Also says along which components h has a slope."""
     misfit = misfit_of(likelihood, states)
     damping, eye = np.ones_like(misfit, float), np.eye(len(states))
     matters = np.zeros(len(states), bool)
@@ -53,9 +53,6 @@ def descend(
         better = trial_misfit < misfit - 1
         states, misfit = np.where(better, trial, states), np.where(better, trial_misfit, misfit)
         damping = np.clip(np.where(better, damping / 5, damping * 3), 1e-9, 1e9)
-    for index in np.flatnonzero(~matters):  # a table has no slope, yet minds a swap of solutions
-        swapped = np.where(eye[:, [index]], np.roll(states, 1, axis=1), states)
-        matters[index] = np.median(misfit_of(likelihood, swapped) - misfit) > TIE
     return states, misfit, matters
 
 

@@ -54,6 +54,10 @@ def search_states(
             states, misfit, matters = found
             seen = np.asarray(likelihood.seen.sum(0))
             good = (misfit / seen <= np.median(misfit / seen) + TIE) & (seen >= np.median(seen))
+    for index in np.flatnonzero(~matters):  # a table has no slope, yet minds a swap of solutions
+        swapped = states.copy()
+        swapped[index] = np.roll(states[index], 1)
+        matters[index] = np.median(misfit_of(likelihood, swapped) - misfit) > TIE
     if not matters.any() or np.median(misfit) > 1e29:
         raise ValueError(
             "found no state at which h is finite and responds to the state. "

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.readings import readings
-from .._diagnostics.series import independent_samples
+from .._diagnostics.series import independent_samples, wrapped
 from . import residuals, scaling
 from .windows import Recordings
 
@@ -61,12 +60,12 @@ def _compared(model: Model, data: Recordings) -> _Comparison:
         gain * readings(sensor, states[i], rows.context) for i in (before, index, after)
     )
     residual, change = (
-        np.asarray(wrap(difference, sensor.angles), float)
+        wrapped(np.asarray(difference, float), sensor.angles)
         for difference in (rows.y - now, earlier - later)
     )
     # An offset of half a turn would be split by the wrap.
     centre = scaling.centre_and_scale(residual, sensor.angles)[0]
-    residual = centre + np.asarray(wrap(residual - centre, sensor.angles))
+    residual = centre + wrapped(residual - centre, sensor.angles)
 
     sequence = data.sequence
     dt = np.ones(len(states)) if data.rows.dt is None else data.rows.dt / model.units.time_step
