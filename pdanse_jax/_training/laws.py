@@ -26,6 +26,7 @@ _ROUNDS = 32, 128  # the fewest and the most; a small state can afford more
 _STEPS = 8000  # in each round, for twenty states; fewer for more
 _MOMENTUM = 0.8  # the drawn steps mostly obey the old law, so each round moves only a little
 _ALIKE = 0.1  # each round's pull towards independent noises of one size, for what is barely seen
+_ASTRAY = 1e3  # usual spreads: the rounds have diverged, and the regression would be singular
 _SETTLING = 5  # steps at the start of a window, whose states are hardly known
 
 
@@ -94,7 +95,8 @@ def _fitted(
         drawn = jax.device_get(_draw(round_key, model.with_params(params), batch))
         both = (_steps(model, batch, drawn.states[:, side]) for side in range(2))
         before, changes = map(np.concatenate, zip(*both, strict=True))
-        if len(changes) == 0 or not all(np.isfinite(part).all() for part in drawn):
+        is_sound = all(np.isfinite(part).all() for part in drawn)
+        if len(changes) == 0 or not is_sound or np.abs(before).max() > _ASTRAY:
             break
 
         rough = sparse_regression.refitted(rough, before, changes)

@@ -40,3 +40,18 @@ def test_fourteen_mixed_states_come_near_the_kalman_filter(monkeypatch):
     estimate = pdanse.filter(KEY, model, problem.test.y)
     assert problem.error(estimate.mean) < 1.15 * problem.error(problem.reference())
     assert pdanse.metrics.coverage(problem.test.states, estimate).mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::pdanse_jax.FilterWarning")
+def test_rounds_that_diverge_do_not_cost_the_fit(monkeypatch):
+    def diverged(key, model, batch):
+        drawn = draw(key, model, batch)
+        return drawn._replace(states=0 * drawn.states + 1e8)
+
+    draw = laws._draw
+    monkeypatch.setattr(laws, "_draw", diverged)
+    y = np.random.default_rng(0).normal(size=(10, 20, 14))
+    method = pdanse.Method(steps=2, hidden_size=4, head_size=4, batch_size=2)
+    sensor = pdanse.sensors.linear(np.eye(14), 0.1)
+    model = pdanse.fit(KEY, sensor, y, method=method, state_range=(-2, 2), progress=False).model
+    assert np.isfinite(pdanse.filter(KEY, model, y).mean).all()
