@@ -53,6 +53,11 @@ class Units(NamedTuple):
     coupling: AnyArray | None = None  # (m, m): how much of component j is in i's rate, roughly
     dropped_var: AnyArray | None = None  # (n,): the stated variance over the learned one, less 1
 
+    @property
+    def is_sluggish(self) -> AnyArray:
+        """(m,): the components, such as a bias, that the network neither reads nor moves."""
+        return self.drift_scale[: len(self.resolution)] == 0
+
 
 class Scaling(NamedTuple):
     """What the training data says about units and ranges."""

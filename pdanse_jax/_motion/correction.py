@@ -24,7 +24,7 @@ class Correction(NamedTuple):
     slope: Array  # (d, d, B): its change along each column of the belief's factor
     log_noise: Array  # (d, B): on the deviations of the process noise
     mixing: Array | None
-    trust: Array  # (B,): 1 where a learned push acts in full
+    trust: Array  # (m, B) or (1, B): 1 where a learned push acts in full
 
 
 def corrector(model: Model) -> Corrector:
@@ -55,7 +55,7 @@ def correct(
     if inputs is None:
         return learned
     drift, slope = steering.rates(model, memory.belief, inputs, ahead)
-    trust = jnp.full_like(dt, model.params["steering"][model.sensor.state_dim :].any())
+    trust = jnp.full_like(dt[None], model.params["steering"][model.sensor.state_dim :].any())
     if learned is None:
         return Correction((), drift, slope, jnp.zeros_like(drift), None, trust)
     trust = jnp.maximum(learned.trust, trust)
@@ -69,10 +69,19 @@ def _by_network(model: Model, memory: Memory, inputs: Array | None, dt: Array) -
     weights = {"params": model.params["network"]}
     hidden, drift, slope, noise = network.apply(weights, memory.hidden, *arguments)
     unit = model.units.drift_scale[:, None] * trust[None]
-    noise = noise * trust[None]
-    mixing = linalg.unit_triangle(noise[2 * size :], size) if len(noise) > 2 * size else None
-    log_noise = jnp.clip(noise[: 2 * size], -12, 8)
-    return Correction(hidden, unit * drift, unit[:, None] * slope, log_noise, mixing, trust)
+    is_open, mixing = _is_open(model), None
+    if len(noise) > 2 * size:
+        first, second = np.tril_indices(size, -1)
+        shared = noise[2 * size :] * trust[None] * (is_open[first] & is_open[second])
+        mixing = linalg.unit_triangle(shared, size)
+    trust = is_open * trust[None]
+    log_noise = jnp.clip(noise[: 2 * size] * trust, -12, 8)
+    return Correction(hidden, unit * drift, unit[:, None] * slope, log_noise, mixing, trust[:size])
+
+
+def _is_open(model: Model) -> Array:
+    """(d, 1): the parts of z that the network reads and moves."""
+    return ~jnp.tile(model.units.is_sluggish, 2)[:, None]
 
 
 def standardised(model: Model, mean: Array) -> Array:
@@ -88,8 +97,8 @@ def _features(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The network's arguments, and how far all that lies within what it was trained on."""
     scaling, units, size = model.scaling, model.units, model.sensor.state_dim
-    mean, factor = memory.belief
-    place = standardised(model, mean)
+    (mean, factor), is_open = memory.belief, _is_open(model)
+    place, factor = is_open * standardised(model, mean), is_open[..., None] * factor
     known = jnp.zeros((0, len(dt)), dt.dtype)
     if inputs is not None:
         known = (inputs - scaling.input_centre[:, None]) / scaling.input_scale[:, None]
@@ -100,7 +109,7 @@ def _features(
     moves = jnp.concatenate([factor[:size], factor[size:] / units.velocity_scale[:, None, None]])
     if angles := model.sensor.state_angles:
         index = np.array(angles)
-        turn = mean[index] - scaling.state_centre[index, None]
+        turn = is_open[index] * (mean[index] - scaling.state_centre[index, None])
         spread = scaling.state_scale[index, None]
         sine, cosine, width = jnp.sin(turn), jnp.cos(turn), jnp.minimum(spread, 0.7)
         turns = factor[index] * (spread / width)[:, None]

@@ -34,7 +34,7 @@ def predict(
     if livelier is not None and model.units.coupling is not None:
         handed_on, extra, easing = _handed_to_rates(model, livelier.extra, livelier.easing)
     if correction is not None:  # its push was learned against the fitted damping
-        easing = easing + correction.trust[None] * (1 - easing)
+        easing = easing + correction.trust * (1 - easing)
     decay = jnp.exp(params["damping"])[:, None] * easing * dt
     kept, travel = jnp.exp(-decay), dt * _mean_decay(decay)
     log_noise = jnp.concatenate([params["state"], params["velocity"]])[:, None]

@@ -13,6 +13,7 @@ from . import noise, recursion
 from .belief import Memory
 
 _ALIKE = 0.02
+_BRISK = -2.0  # log σₓ at which a component crosses its range in fifty steps
 _START_SPREAD = 0.5  # of the logarithms of the start's widths
 # A filter's error lasts, so a stretch of labels says the same thing again and again. At full weight
 # the steering and the sensor's offsets would be fitted to that stretch.
@@ -83,12 +84,20 @@ def penalty(model: Model) -> Array:
     poorly is frozen, with false confidence, and the others make up for it. One that another
     moves needs no life of its own. And one recording does not show how others start: each start
     that is seen narrows the first prior only a little.
+
+    A log holds few samples of a sluggish component, and the likeliest noise is often none. So its
+    prior is flat in the variance until that is brisk, and it may be livelier than the others.
     """
     motion = model.params["motion"]
     liveliness = jnp.logaddexp(2 * motion["state"], 2 * motion["velocity"]) / 2
-    is_free = None if model.units.coupling is None else ~model.units.coupling.any(1)
-    unlike = jnp.sum((liveliness - liveliness.mean(where=is_free)) ** 2, where=is_free) / 2
+    is_free = True if model.units.coupling is None else ~model.units.coupling.any(1)
+    is_sluggish = model.units.is_sluggish
+    peers = jnp.logical_and(is_free, ~is_sluggish)
+    excess = jnp.sum(liveliness[:, None] - liveliness[None], 1, where=peers[None])
+    excess /= jnp.maximum(peers.sum(), 1)
+    unlike = jnp.sum(jnp.where(is_sluggish, jnp.minimum(excess, 0), excess) ** 2, where=is_free) / 2
+    stillness = -2 * jnp.sum(jnp.minimum(motion["state"], _BRISK), where=is_sluggish)
     steps, steering = model.units.num_steps, jnp.sum(model.params.get("steering", 0.0) ** 2) / 2
     start = jnp.sum((model.params["start"]["width"] / _START_SPREAD) ** 2) / 2
     sensor = noise.penalty(model.params["noise"], steps)
-    return sensor + _ALIKE * unlike + (steering + start) / steps
+    return sensor + _ALIKE * unlike + (steering + start + stillness) / steps

@@ -26,6 +26,7 @@ from .reading import GATE, Line, Reading, fit_line
 
 Tree = TypeVar("Tree")
 _LEAST_NEWS = 0.01  # where the bend prevails, a step removes at most this share of the variance
+_CLOSE_ENOUGH = 0.1  # a line's roughness, over the noise's variance
 
 
 class _Hold(Protocol):
@@ -108,7 +109,10 @@ def update(
     def refine(_: Array, last: Guess) -> Guess:
         line = fit_line(fixed.reading, *last)
         closer = _solve(fixed, line, hold).state
-        return jax.tree.map(partial(linalg.choose, line.is_open), last, closer)
+        stands = line.is_open
+        if draws is None:  # nothing would undo the tilt, on which a gain in the state runs away
+            stands |= (line.roughness < _CLOSE_ENOUGH * fixed.reading.noise).all(0)
+        return jax.tree.map(partial(linalg.choose, stands), last, closer)
 
     line = fit_line(reading, *jax.lax.fori_loop(0, iterations - 1, refine, guess(hold(prior))))
     solution = _solve(problem, line, hold)

@@ -73,8 +73,8 @@ def loss(model: Model, memory: Memory, batch: Batch, draws: Array) -> tuple[Arra
 
 def motion_objective(
     model: Model, memory: Memory, batch: Batch, draws: Array
-) -> tuple[Array, Memory, tuple[Array, Array, Array]]:
-    """As `loss`, and also each step's score, and the mean and variances of z."""
+) -> tuple[Array, Memory, tuple[Array, ...]]:
+    """As `loss`, and also each step's score, the mean and variances of z, and its correction."""
     assert isinstance(memory, MotionMemory)
     model, rows = motion_loss.trainable(model), batch.rows
     if batch.hidden is not None:
@@ -86,7 +86,7 @@ def motion_objective(
     drifting = jax.vmap(partial(anchoring.penalty, model))(state, anchoring.nothing_open(state))
     losses = motion_loss.penalty(model) - scores + model.method.anchoring * drifting
     value = jnp.sum(jnp.where(batch.weight > 0, batch.weight * losses, 0))
-    return value, memory, (scores, mean, variance)
+    return value, memory, (scores, mean, variance, memories.correction)
 
 
 def _recurrent_loss(

@@ -25,13 +25,12 @@ from . import (
     sensor_parameters,
     tracks,
 )
+from .rough_track import rough_track, without_particles
 from .windows import Recordings
 
 NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
-_STIFFEST = 6  # powers of e, in the motion's noise
-_CLEARLY_WORSE = 1.02
 _FURTHEST = 8  # usual spreads, to which a network is ever trusted
 _STRAY_SHARE = 0.02  # of the steps: a rough track leaps now and then
 
@@ -55,16 +54,16 @@ def prepare(
     model = replace(model, scaling=model.scaling._replace(units=units))
     model = model.with_params(recursion.initial_params(key, model))
     whole, data = data, _enough_to_track(model, data)
-    estimate = _rough_track(key, model, data)
+    estimate = rough_track(key, model, data)
     if (moved := _with_range_of(estimate, model)) is not None:
-        model, estimate = moved, _rough_track(key, moved, data)
+        model, estimate = moved, rough_track(key, moved, data)
     if model.sensor.parameters:
         model, estimate = _with_found_parameters(key, model, data, estimate)
     if (rates := coupling.find(model, data, np.asarray(estimate.mean))) is not None:
         model = model.with_units(coupling=rates)
         model = coupling.relied_on(model.with_params(recursion.initial_params(key, model)))
-        estimate = _rough_track(key, model, data)
-    track_of = partial(_rough_track, key, model)
+        estimate = rough_track(key, model, data)
+    track_of = partial(rough_track, key, model)
     evidence = residuals.evidence(model, data, estimate)
     shifted = offsets.learning(model, evidence.shown if parts is None else parts)
     if (true := offsets.from_labels(shifted, whole, evidence, parts)).any():
@@ -124,7 +123,7 @@ def prepare(
 def _with_found_parameters(
     key: Array, model: Model, data: Recordings, track: Estimate
 ) -> tuple[Model, Estimate]:
-    track_with = partial(_rough_track, key, data=data)
+    track_with = partial(rough_track, key, data=data)
     as_stated = residuals.misfit(model, data, track)
     model, track = sensor_parameters.from_residuals(model, data, track, track_with)
     if sensor := parameter_search.better_start(key, without_particles(model), data, track):
@@ -165,34 +164,6 @@ def _without_repeats(data: Recordings) -> tuple[Recordings, np.ndarray | None]:
     return data._replace(rows=data.rows._replace(y=y)), stale.astype(y.dtype)
 
 
-def _rough_track(key: Array, model: Model, data: Recordings) -> Estimate:
-    """With a motion so loose that the track follows the measurements, but no looser.
-
-    A stiffer motion fits them worse, unless the looser one loses its way through a curved h.
-    """
-    model, everywhere = without_particles(model), np.ones(len(data.rows.y), bool)
-    tried: list[tuple[float, Estimate]] = []
-    for stiffness in range(_STIFFEST):
-        motion = dict(model.params["motion"])
-        motion |= {name: motion[name] - stiffness for name in ("state", "velocity")}
-        stiffer = model.with_params(model.params | {"motion": motion})
-        track = tracks.filter_steps(key, stiffer, data, everywhere)
-        tried.append((_misfit(model, data, track), track))
-        if tried[-1][0] > _CLEARLY_WORSE * min(misfit for misfit, _ in tried):
-            break
-    return min(tried, key=lambda pair: pair[0])[1]
-
-
-def _misfit(model: Model, data: Recordings, track: Estimate) -> float:
-    """With fewer channels than states, a track that runs away can still fit every measurement.
-    Only how well it predicts them tells.
-    """
-    if data.rows.y.shape[1] >= model.sensor.state_dim:
-        return residuals.misfit(model, data, track)
-    measured = np.isfinite(data.rows.y).any(1)
-    return float(np.exp(-np.mean(track.log_likelihood[measured], dtype=float)))
-
-
 def _enough_to_track(model: Model, data: Recordings) -> Recordings:
     """Where every window is a whole recording, none needs a track, and a sample gives the units."""
     if len(data.lengths) < _MANY_RECORDINGS or data.lengths.max() > model.method.window:
@@ -201,11 +172,6 @@ def _enough_to_track(model: Model, data: Recordings) -> Recordings:
     count = max(int((ends <= _ROUGH_VALUES / model.sensor.state_dim).sum()), _MANY_RECORDINGS)
     rows, states = jax.tree.map(lambda part: part[: ends[count - 1]], (data.rows, data.states))
     return Recordings(rows, states, data.lengths[:count])
-
-
-def without_particles(model: Model) -> Model:
-    """The Kalman update alone is near enough to fit a few parameters, and faster."""
-    return model.with_method(replace(model.method, update="linear"))
 
 
 def _first_units(model: Model, data: Recordings) -> Units:

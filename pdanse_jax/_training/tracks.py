@@ -6,10 +6,12 @@ from jax import Array
 
 from .._core.gaussian import Estimate
 from .._core.model import Model
+from .._diagnostics.series import independent_samples
 from .._inference import scanning
 from .windows import Recordings, Windows, gather
 
 _PIECE = 2000
+_LESSONS = 20  # independent samples
 
 
 def filter_steps(key: Array, model: Model, data: Recordings, wanted: np.ndarray) -> Estimate:
@@ -44,6 +46,26 @@ def only_labelled(model: Model, data: Recordings) -> np.ndarray:
     """(m,): the components that labels show, but of which the rough track knows nothing."""
     labelled = data.states is not None and np.isfinite(data.states).any(0)
     return (np.asarray(model.units.resolution) >= 1) & labelled
+
+
+def well_labelled(model: Model, data: Recordings) -> np.ndarray:
+    """(m,): the components whose labels vary often enough to teach a network.
+
+    Those of a bias show one slow drift, which it would learn by heart.
+    """
+    if data.states is None:
+        return np.zeros(model.sensor.state_dim, bool)
+
+    def vary_often(labels: np.ndarray) -> bool:
+        varies = len(labels) > 1 and np.ptp(labels) > 0
+        return varies and independent_samples(labels - labels.mean()) >= _LESSONS
+
+    return np.array([vary_often(one[np.isfinite(one)]) for one in data.states.T.astype(float)])
+
+
+def inferable(model: Model, data: Recordings) -> np.ndarray:
+    """(m,): the components that only a network could infer, and that labels can teach it."""
+    return only_labelled(model, data) & well_labelled(model, data)
 
 
 def as_known(model: Model, data: Recordings, track: np.ndarray) -> np.ndarray:

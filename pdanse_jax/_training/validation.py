@@ -19,6 +19,9 @@ from .._motion import loss as motion_loss
 from . import objective
 from .objective import Batch
 
+# Nats in all: odds of 20 to 1. A tiny gain can be steady by chance, and hide a large harm.
+_LEAST_EVIDENCE = 3.0
+
 
 class Validation(NamedTuple):
     loss: Array
@@ -60,7 +63,8 @@ def validate(key: Array, model: Model, batch: Batch) -> Validation:
 def supported_gain(before: ArrayLike, after: ArrayLike, steps: np.ndarray) -> float:
     """How much better the scores `after` are on those steps, or zero if chance could explain it."""
     gains = (np.asarray(after, float) - np.asarray(before, float))[steps]
-    return float(gains.mean()) if is_surely_positive(gains, standard_errors=2) else 0.0
+    is_sure = is_surely_positive(gains, standard_errors=2) and gains.sum() > _LEAST_EVIDENCE
+    return float(gains.mean()) if is_sure else 0.0
 
 
 def is_surely_positive(samples: np.ndarray, standard_errors: float) -> bool:

@@ -18,6 +18,10 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
     if (noise := model.noise) is None:
         return lines
     lines += [f"State component {j} is the rate of component {i}" for j, i in model.rates.items()]
+    lines += [
+        f"State component {i} changes as slowly as a bias, so no network reads or moves it"
+        for i in np.flatnonzero(model.units.is_sluggish)
+    ]
     if model.design.has_jumps:
         lines.append("The state or its velocity jumps now and then, and the filter allows for that")
     if "white" in model.design.learned and not model.design.learned_noise:

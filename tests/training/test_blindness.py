@@ -27,18 +27,24 @@ def test_an_often_blind_sensor_gets_the_very_model_of_a_network_alone():
         pdanse.smooth(key, chosen, y, noise_var=noise_var)
 
 
+LABELS = {"lively": np.sin(np.arange(100.0) ** 2), "drifting": np.linspace(0, 1, 100)}
+
+
+@pytest.mark.parametrize("slope", [0, 0.01])
 @pytest.mark.parametrize(
-    ("labelled", "inputs", "blind"), [(False, 0, False), (True, 1, False), (True, 0, True)]
+    ("labels", "inputs", "blind"),
+    [(None, 0, False), ("lively", 1, False), ("drifting", 0, False), ("lively", 0, True)],
 )
-def test_a_component_that_h_never_reads_needs_a_network_only_to_be_inferred(
-    knowing, labelled, inputs, blind
+def test_a_component_that_h_hardly_reads_needs_a_network_only_if_labels_can_teach_it(
+    knowing, slope, labels, inputs, blind
 ):
-    sensor, ones = pdanse.Sensor(lambda state: state[:1], 2, 1.0), np.ones((100, 1))
-    model = knowing(World(*np.ones((6, 2))), sensor, 1, inputs=inputs)
+    sensor = pdanse.Sensor(lambda state: state[:1] + slope * state[1], 2, 1.0)
+    model, ones = knowing(World(*np.ones((6, 2))), sensor, 1, inputs=inputs), np.ones((100, 1))
     model = model.with_units(resolution=np.array([0.01, 1]))
     track = ones * np.r_[0, 0, np.array([0.01, 50]) * model.scaling.state_scale**2]
     rows = Row(ones, ones, ones if inputs else None, None, None)
-    data = Recordings(rows, track[:, :2] if labelled else None, np.array([100]), track=track)
+    states = labels and np.c_[ones, LABELS[labels]]
+    data = Recordings(rows, states, np.array([100]), track=track)
     assert blindness.is_often_blind(model, data) == blind
 
 

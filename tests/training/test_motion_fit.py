@@ -197,7 +197,7 @@ def test_one_lost_track_does_not_decide_whether_odometry_is_kept(monkeypatch, us
     steered = np.random.default_rng(0).normal(usual_gain, size=(200, 5))
     steered[100, 2] = -1000 if kept else 1000
     scores = {"plain": np.zeros_like(steered), "steered": steered}
-    monkeypatch.setattr(classical, "_scores", lambda key, model, batch: scores[model])
+    monkeypatch.setattr(classical, "scores", lambda key, model, batch: scores[model])
     batch = Batch(Row(np.zeros((200, 1, 5)), None, None, None), None, np.ones((200, 5)), None)
     assert classical._bridges_better(KEY, "plain", "steered", batch, batch.weight == 0) is kept
 
