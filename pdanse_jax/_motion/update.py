@@ -26,7 +26,7 @@ from .reading import GATE, Line, Reading, fit_line
 
 Tree = TypeVar("Tree")
 _LEAST_NEWS = 0.01  # where the bend prevails, a step removes at most this share of the variance
-_CLOSE_ENOUGH = 0.1  # a line's roughness, over the noise's variance
+_CLOSE_ENOUGH = 0.1  # a line's squared error, over the noise's variance
 
 
 class _Hold(Protocol):
@@ -108,11 +108,11 @@ def update(
 
     def refine(_: Array, last: Guess) -> Guess:
         line = fit_line(fixed.reading, *last)
-        closer = _solve(fixed, line, hold).state
-        stands = line.is_open
+        solved, stands = _solve(fixed, line, hold), line.is_open
         if draws is None:  # nothing would undo the tilt, on which a gain in the state runs away
-            stands |= (line.roughness < _CLOSE_ENOUGH * fixed.reading.noise).all(0)
-        return jax.tree.map(partial(linalg.choose, stands), last, closer)
+            missed = fixed.reading.residuals(solved.state.mean[None])[0] - solved.residual
+            stands |= (line.roughness + missed**2 < _CLOSE_ENOUGH * fixed.reading.noise).all(0)
+        return jax.tree.map(partial(linalg.choose, stands), last, solved.state)
 
     line = fit_line(reading, *jax.lax.fori_loop(0, iterations - 1, refine, guess(hold(prior))))
     solution = _solve(problem, line, hold)

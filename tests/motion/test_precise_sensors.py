@@ -113,3 +113,12 @@ def test_intervals_keep_the_noise_that_smooth_motion_masks():
     report = pdanse.diagnose(model, y, pdanse.filter(KEY, model, y), states)
     assert 0.92 < report.coverage < 0.98
     assert "smoother than stated" not in "".join(report.warnings)
+
+
+def test_without_particles_a_line_is_refitted_where_it_misses_the_posterior(knowing):
+    """h is nearly straight across a narrow prior, but not as far as a sharp measurement leads."""
+    world = World(*np.array([0.001, 0.001, 0.1, 1, 0.015, 0.001])[:, None])
+    sensor = pdanse.Sensor(lambda state: state**3, 1, 0.005**2)
+    model = knowing(world, sensor, 1, update="linear", recovery=False)
+    found = pdanse.filter(KEY, model, np.array([[1.06**3]])).mean
+    np.testing.assert_allclose(found, 1.06, atol=0.001)
