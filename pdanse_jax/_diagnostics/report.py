@@ -10,6 +10,7 @@ from .._core.measurement import Sensor
 from .._core.model import Model
 from .._core.reals import Numbers
 from .._core.row import Row
+from .._inference.precision import checked_model
 from . import (
     degrees,
     identifiability,
@@ -111,7 +112,8 @@ def judge(
     source: np.ndarray | None = None,
 ) -> Diagnostics:
     """`diagnose`, with warnings that name each step by its `source`; see `Steps`."""
-    trained = isinstance(sensor, Model)
+    if trained := isinstance(sensor, Model):
+        sensor = checked_model(sensor)
     rates = list(sensor.rates) if isinstance(sensor, Model) else []
     has_jumps = isinstance(sensor, Model) and sensor.design.has_jumps
     sensor, noise = expected_noise(sensor)

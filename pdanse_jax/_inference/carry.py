@@ -14,6 +14,7 @@ from .._core.measurement import reading_shape
 from .._core.model import Model
 from .._core.reals import AnyArray, numbers
 from .engines import Memory, engine, require_motion, starting_at
+from .precision import checked_model
 
 _signatures: weakref.WeakKeyDictionary[Model, np.ndarray] = weakref.WeakKeyDictionary()
 
@@ -34,7 +35,7 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
             and a covariance (m, m) or variances (m,). With 2m components it gives the rate too.
             Leading axes make a batch of carries.
     """
-    check_model(model)
+    model = checked_model(model)
     reading_shape(model.sensor, model.scaling.context)  # `step` has no time to look at h again
     if initial is None:
         return Carry._make((*_start(model, None), signature(model)))
@@ -49,13 +50,6 @@ def init(model: Model, initial: Gaussian | None = None) -> Carry:
     mark = signature(model)
     mark = (np if isinstance(mark, np.ndarray) else jnp).broadcast_to(mark, leading)
     return Carry._make((*start(model, initial), mark))
-
-
-def check_model(model: Model) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a Model, such as fit(...).model, not {type(model).__name__}"
-        )
 
 
 def signature(model: Model) -> AnyArray:

@@ -16,9 +16,10 @@ from .._core.model import Model
 from .._core.reals import AnyArray, Numbers
 from .._core.row import Row
 from . import scanning
-from .carry import Carry, check_carry, check_model, init
+from .carry import Carry, check_carry, init
 from .checks import checked_rows, particle_count
 from .engines import require_rate, require_smoother
+from .precision import checked_model
 from .scanning import Result, Task
 
 
@@ -57,7 +58,7 @@ def filter(
         An `Estimate` with the leading shape of `y`, or a list of them for a list. Given a
         `carry`, the new carry and then the estimate.
     """
-    check_model(model)
+    model = checked_model(model)
     task = Task(particle_count(model, num_particles), velocity=velocity)
     rows = Row(y, noise_var, inputs, context, dt)
     if carry is None:
@@ -91,7 +92,7 @@ def smooth(
 
     The arguments are those of `filter`, and so are the `Estimate`'s fields after `mean` and `cov`.
     """
-    check_model(model)
+    model = checked_model(model)
     require_smoother(model)
     task = Task(particle_count(model, num_particles), velocity=velocity, smooth=True)
     return _run(key, model, Row(y, noise_var, inputs, context, dt), task, initial, mesh)
@@ -115,7 +116,7 @@ def forecast(
     The arguments are those of `filter`, except that `inputs` needs `horizon` more rows than `y`.
     `dt` may have them too; otherwise the steps after the last are as long as usual.
     """
-    check_model(model)
+    model = checked_model(model)
     arguments.check_count("horizon", 0 if horizon is None else horizon)
     task = Task(particle_count(model, num_particles), int(horizon))
     return _run(key, model, Row(y, noise_var, inputs, context, dt), task, None, mesh)

@@ -13,6 +13,7 @@ from .._core.row import Row
 from . import engines, single_kernel
 from .carry import Carry, check_carry, packed, unpacked
 from .checks import checked_rows, particle_count
+from .precision import checked_model
 
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _SAFE_TO_NARROW = 2.0**20  # below this, float32 rounds by less than `check_narrowing` refuses
@@ -36,6 +37,7 @@ def step(
     The carry counts the steps, so the same key may be passed every time; the estimates are then
     those that `filter` gives for that key.
     """
+    model = checked_model(model)
     check_carry(model, carry)
     row = _plain_row(y, noise_var, inputs, context, dt)
     row = row or arguments.single_row(Row(y, noise_var, inputs, context, dt))

@@ -11,6 +11,7 @@ from .._core.model import Model
 from .._core.row import Row
 from .._inference.carry import init
 from .._inference.online import pure_step
+from .._inference.precision import checked_model
 from .atomic import atomic_write
 from .tensor_file import PathLike
 
@@ -50,6 +51,7 @@ def export(
     Returns:
         The program that was written.
     """
+    model = checked_model(model)
     start = init(model, initial)
     if start.memory.ndim != 1:
         raise ValueError("the exported step is for one sequence, so initial must have no batch")

@@ -5,15 +5,14 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._arrays.arguments import check_precision
 from .._core.grid import Grid, Layout
 from .._core.measurement import Sensor
 from .._core.method import Method
 from .._core.model import Design, Model, Profile, Scaling, Units
 from .._inference.engines import initial_params
+from .._inference.precision import check_range, in_running_precision
 from . import probes, tensor_file
 from .tensor_file import PathLike
 
@@ -79,21 +78,14 @@ def load(path: PathLike, *, sensor: Sensor) -> Model:
             raise ValueError(
                 f"{path} was trained with {name}={settings.get(name)}, but the sensor has {value}"
             )
-    scaling = model.scaling
-    if scaling.y_scale.dtype != jnp.result_type(scaling.y_scale):
-        check_precision(
-            f"the state in {path}", scaling.state_centre, scaling.state_scale / 200, np.float32
-        )
+    check_range(model, f"the state in {path}")
     try:
-        same = probes.match(model.sensor, scaling, recorded)
+        same = probes.match(model.sensor, model.scaling, recorded)
     except (TypeError, IndexError) as error:
         raise ValueError(f"the sensor's h cannot be called as in {path}: {error}") from error
     if not same:
         raise ValueError(f"the sensor's h is not the function that {path} was trained with")
-    model = replace(model, sensor=_with_stated_noise(model, sensor, path))
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float if leaf.dtype.kind == "f" else None), model
-    )
+    return in_running_precision(replace(model, sensor=_with_stated_noise(model, sensor, path)))
 
 
 def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Model:

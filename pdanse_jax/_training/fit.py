@@ -19,6 +19,7 @@ from .._core.method import Method
 from .._core.model import Model
 from .._core.reals import Numbers
 from .._core.row import Row
+from .._inference.precision import in_running_precision
 from .._motion import noise
 from .._storage import tensor_file
 from . import (
@@ -116,6 +117,7 @@ def fit(
         method = inheritance.method_for(start, method, sensor)
         if state_range is not None:
             raise ValueError("start keeps its own units for the state: drop state_range")
+        start = in_running_precision(start)
         state_range = inheritance.state_range(start)
         if dt is None and start.method.motion:  # as in `filter`, steps are then as long as usual
             dt = float(start.units.time_step)
