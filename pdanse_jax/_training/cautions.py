@@ -54,6 +54,17 @@ def about_time_steps(data: Recordings) -> list[str]:
     ]
 
 
+def about_rivals(rivals: np.ndarray | None) -> list[str]:
+    if rivals is None:
+        return []
+    taken, other = (", ".join(f"{value:.4g}" for value in state) for state in rivals)
+    return [
+        f"The measurements fit two separate sets of states equally well, such as ({taken}) and "
+        f"({other}). The model was fitted about the first, and no later check can tell if that is "
+        "wrong. If it is, say where the state lies with state_range, or give a few true states."
+    ]
+
+
 def about_labels(model: Model, data: Recordings) -> list[str]:
     missed = false_labels.contradicted(model, data)
     if not missed.any():

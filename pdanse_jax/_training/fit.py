@@ -159,7 +159,8 @@ def fit(
     else:
         # A run of format 1 must draw what it drew then, or it would hold out other windows.
         options = {"hides_steps": method.gap_fraction > 0, "completes_steps": version > 1}
-        units = scaling.find_scaling(rng, sensor, data, y_limit, state_range, **options)
+        units, rivals = scaling.find_scaling(rng, sensor, data, y_limit, state_range, **options)
+        cautions.warn(cautions.about_rivals(rivals))
         unspent = deepcopy(rng)  # a fallback then draws just what `motion=False` would have
         model = untrained.build(key, rng, sensor, data, method, units, learn_size)
         if start is not None:

@@ -66,7 +66,7 @@ def untrained(
     centre, scale = _climate(rng, grid, sensor, data, labels, state_range)
     centre, scale = np.tile(centre, grid.sites), np.tile(scale, grid.sites)
     bounds = centre - 2 * scale, centre + 2 * scale
-    units = scaling.find_scaling(rng, sensor, data, y_limit, bounds, hides_steps=False)
+    units, _ = scaling.find_scaling(rng, sensor, data, y_limit, bounds, hides_steps=False)
 
     measured = np.isfinite(data.rows.y)
     contexts = None if data.rows.context is None else data.rows.context[measured.any(1)]

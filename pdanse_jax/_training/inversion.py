@@ -36,17 +36,13 @@ def descend(
     damping, eye = np.ones_like(misfit, float), np.eye(len(states))
     matters = np.zeros(len(states), bool)
     for _ in range(60):
-        residual, slope = (
-            np.nan_to_num(np.asarray(a, float), posinf=0, neginf=0)
-            for a in _linearise(likelihood, states)
-        )
-        slope = slope.transpose(2, 0, 1)
+        residual, slope = lines(likelihood, states)
         norm = np.linalg.norm(slope, axis=2)
         matters |= (norm > 0).any(0)
         norm = np.where(norm > 1e-30, norm, np.inf)
         slope = slope / norm[:, :, None]
         curvature = slope @ slope.mT + damping[:, None, None] * eye
-        step = np.linalg.solve(curvature, slope @ residual.T[:, :, None])[..., 0] / norm
+        step = np.linalg.solve(curvature, slope @ residual[:, :, None])[..., 0] / norm
         trial = np.clip(states + step.T, -1e30, 1e30)
         trial_misfit = misfit_of(likelihood, trial)
         # Stop short of fitting the noise, which sends weakly seen components far away.
@@ -56,9 +52,17 @@ def descend(
     return states, misfit, matters
 
 
+def lines(likelihood: Likelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whitened residuals (B, n) and their slopes (B, m, n), zero where they are not finite."""
+    residual, slope = (
+        np.nan_to_num(np.asarray(part, float), posinf=0, neginf=0)
+        for part in _linearise(likelihood, states)
+    )
+    return residual.T, slope.transpose(2, 0, 1)
+
+
 @jax.jit
 def _linearise(likelihood: Likelihood, states: Array) -> tuple[Array, Array]:
-    """Whitened residuals (n, B) and their slopes (m, n, B)."""
     predicted, tangent = jax.linearize(lambda x: likelihood.predict(x[None])[0], states)
     axes = jnp.eye(len(states), dtype=states.dtype)[:, :, None] * jnp.ones_like(states)[None]
     straight = likelihood._replace(sensor=Sensor(likelihood.sensor.h, len(states)))

@@ -13,7 +13,7 @@ from .._core.model import Scaling
 from .._core.reals import Numbers
 from .._update.likelihood import observe
 from .snapshots import snapshots
-from .state_search import search_states
+from .state_search import Range, search_states
 from .windows import LONGEST_HIDDEN_RUN, Recordings
 
 _SAMPLE = 20_000
@@ -56,7 +56,8 @@ def find_scaling(
     state_range: Numbers | None,
     hides_steps: bool,
     completes_steps: bool = True,
-) -> Scaling:
+) -> tuple[Scaling, np.ndarray | None]:
+    """With the `Range`'s rivals."""
     rows = data.rows
     noise_std = np.sqrt(np.nanmedian(rows.noise_var, axis=0))
     y_centre, y_scale = centre_and_scale(rows.y[:: max(1, len(rows.y) // _SAMPLE)], sensor.angles)
@@ -66,7 +67,9 @@ def find_scaling(
     # An input that is constant but for rounding must not have that rounding magnified.
     input_scale = np.maximum(input_scale, 1e-3 * np.abs(input_centre))
 
-    centre, scale, explained = _state_scaling(rng, sensor, data, state_range, completes_steps)
+    centre, scale, explained, rivals = _state_scaling(
+        rng, sensor, data, state_range, completes_steps
+    )
     check_precision("the state", centre, scale / 200, rows.y.dtype)
 
     seen_at = np.flatnonzero(np.isfinite(rows.y).any(1))
@@ -85,9 +88,10 @@ def find_scaling(
         np.asarray(longest_gap),
     )
     scaling = jax.tree.map(lambda value: np.asarray(value, rows.y.dtype), scaling)
-    if rows.context is None:
-        return scaling
-    return scaling._replace(context=np.asarray(rows.context[np.isfinite(rows.y).sum(1).argmax()]))
+    if rows.context is not None:
+        fullest = np.isfinite(rows.y).sum(1).argmax()
+        scaling = scaling._replace(context=np.asarray(rows.context[fullest]))
+    return scaling, rivals
 
 
 def _obscurity(explained: np.ndarray) -> np.ndarray:
@@ -125,16 +129,15 @@ def _state_scaling(
     data: Recordings,
     state_range: Numbers | None,
     completes_steps: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Range:
     """From the stated range, or else from the labels, or else from the measurements through h.
 
-    The third result is the share of each variance that one measurement explains. It is NaN where
-    a range or labels are given.
+    What a measurement explains is NaN where a range or labels are given.
     """
     size = sensor.state_dim
     if state_range is not None:
         low, high = checked_range(state_range, size)
-        return (low + high) / 2, (high - low) / 4, np.full(size, np.nan)
+        return Range((low + high) / 2, (high - low) / 4, np.full(size, np.nan))
     labels = np.full((1, size), np.nan) if data.states is None else data.states
     centre, scale = centre_and_scale(labels, sensor.state_angles)
     # Labels from one short stretch say little about where the state goes.
@@ -142,15 +145,19 @@ def _state_scaling(
     if trusted.any():
         trusted &= _is_typical(sensor, data.rows.y, np.isfinite(labels).any(1))
     if trusted.all():
-        return centre, scale, np.full(size, np.nan)
+        return Range(centre, scale, np.full(size, np.nan))
     problem = snapshots(sensor, data) if completes_steps else (sensor, data.rows)
-    found_centre, found_scale, explained = search_states(rng, *problem, centre)
+    labelled = np.isfinite(labels).any(0)
+    found_centre, found_scale, explained, rivals = search_states(
+        rng, *problem, centre, bool(labelled.any())
+    )
     unseen = np.isnan(found_scale)
     found_centre = np.where(unseen, centre, found_centre)
     fallback = np.nanmedian(found_scale) if not unseen.all() else 1.0
     found_scale = np.where(unseen, np.where(scale > 0, scale, fallback), found_scale)
-    explained = np.where(np.isfinite(labels).any(0), np.nan, np.minimum(explained, 1))
-    return np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale), explained
+    explained = np.where(labelled, np.nan, np.minimum(explained, 1))
+    centre, scale = np.where(trusted, centre, found_centre), np.where(trusted, scale, found_scale)
+    return Range(centre, scale, explained, rivals)
 
 
 def _is_typical(sensor: Sensor, y: np.ndarray, labelled: np.ndarray) -> bool:

@@ -4,6 +4,8 @@ A sample of the measurements is inverted through h, from starting points at ever
 explains the noise too, so for a small state the result is then deconvolved.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -12,7 +14,7 @@ from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
 from .._core.row import Row
 from .._update.likelihood import Likelihood, observe
-from . import strays, turns
+from . import branches, strays, turns
 from .deconvolution import ALL_ROUND, deconvolve
 from .inversion import TIE, descend, from_neighbours, misfit_of, misfits_of
 
@@ -26,13 +28,19 @@ _FURTHEST = 10.0  # deviations: the range is widened until it holds every soluti
 _SCALES = np.logspace(-6, 7, 27)
 
 
-def search_states(
-    rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The state's mean, its deviation, and the share of its variance that one measurement explains.
+class Range(NamedTuple):
+    """Where the state lies: each (m,)."""
 
-    The deviation is NaN for components that h ignores.
-    """
+    centre: np.ndarray
+    scale: np.ndarray  # NaN for components that h ignores
+    explained: np.ndarray  # the share of the variance that one measurement explains
+    rivals: np.ndarray | None = None  # (2, m): a state in it, and a far one that h reads alike
+
+
+def search_states(
+    rng: np.random.Generator, sensor: Sensor, rows: Row, origin: np.ndarray, labelled: bool = False
+) -> Range:
+    """If the data is `labelled`, `origin` is among the labels, and so on the right branch of h."""
     likelihood = _sampled(rng, sensor, rows, _MEASUREMENTS)
     channels = rows.y.shape[1]
     size, angles = sensor.state_dim, list(sensor.state_angles)
@@ -66,6 +74,15 @@ def search_states(
     is_angle = turns.angles(likelihood, states, good)
     states = turns.on_one_turn(likelihood, states, good, is_angle, origin)
     states = strays.gathered(likelihood, states, good, is_angle)
+    rivals = None
+    # An angle's or an attitude's other solution is mostly another name for the same state.
+    if not (
+        labelled
+        or size > _LARGEST
+        or is_angle.any()
+        or turns.has_attitude(likelihood, states, good)
+    ):
+        states, rivals = branches.on_one_branch(likelihood, states, good)
     centre, scale = strays.bulk(states[:, good])
     widest = np.abs(states[:, good] - centre[:, None]).max(1)
     scale = np.maximum(scale, widest / _FURTHEST)
@@ -83,7 +100,7 @@ def search_states(
             int(np.clip(_EM_VALUES // channels, _MEASUREMENTS, 2 * LONGEST_BATCH)),
         )
         centre, scale, explained = deconvolve(rng, many, centre, scale, is_angle)
-    return centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0)
+    return Range(centre, np.where(matters, scale, np.nan), np.where(matters, explained, 0), rivals)
 
 
 def _from_every_scale(

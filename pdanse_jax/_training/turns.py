@@ -11,16 +11,40 @@ _TURN = 2 * np.pi
 
 def angles(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> np.ndarray:
     """(m,): those declared, and those where part of a turn changes the fit but a whole one not."""
-    here = misfit_of(likelihood, states)
     found = np.isin(np.arange(len(states)), likelihood.sensor.state_angles)
     for index in np.flatnonzero(~found):
         axis = np.eye(len(states))[:, [index]]
-        whole, part = (
-            np.median(np.abs(misfit_of(likelihood, states + shift * axis) - here)[good])
-            for shift in (_TURN, 2.0)
-        )
-        found[index] = whole < min(part / 100, TIE)
+        found[index] = _repeats(likelihood, states, good, _TURN * axis, 2 * axis)
     return found
+
+
+def has_attitude(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> bool:
+    """Whether neighbouring components behave as a rotation vector, or as a quaternion."""
+    index = np.arange(len(states))[:, None]
+    for first in range(len(states) - 2):
+        three, four = (states * ((first <= index) & (index < first + n)) for n in (3, 4))
+        axis = three / (np.linalg.norm(three, axis=0) + 1e-30)
+        if _repeats(likelihood, states, good, _TURN * axis, 2 * axis) or (
+            first + 4 <= len(states) and _repeats(likelihood, states, good, -2 * four, -2 * three)
+        ):
+            return True
+    return False
+
+
+def _repeats(
+    likelihood: Likelihood,
+    states: np.ndarray,
+    good: np.ndarray,
+    whole: np.ndarray,
+    part: np.ndarray,
+) -> bool:
+    """Whether a move by `part` changes the fit, but one by `whole` does not."""
+    here = misfit_of(likelihood, states)
+    by_whole, by_part = (
+        np.median(np.abs(misfit_of(likelihood, states + move) - here)[good])
+        for move in (whole, part)
+    )
+    return bool(by_whole < min(by_part / 100, TIE))
 
 
 def on_one_turn(

@@ -53,7 +53,7 @@ def test_a_component_lost_in_the_noise_is_named():
     sensor = pdanse.Sensor(h, 2, 25.0)
     data = collection.collect(sensor, Row(y, None, None, None), None, needs_noise=True)
     data = collection.with_variances(sensor, data)
-    units = scaling.find_scaling(
+    units, _ = scaling.find_scaling(
         np.random.default_rng(0), sensor, data, np.full(2, 1e4), None, False
     )
     assert scaling.barely_seen(units) == [0]
@@ -68,7 +68,7 @@ def test_labels_from_a_stretch_at_rest_do_not_set_the_states_units():
     labels = np.where(np.arange(2000)[:, None] < 300, states, np.nan)
     data = collection.collect(sensor, Row(y, None, None, None), labels, needs_noise=True)
     data = collection.with_variances(sensor, data)
-    units = scaling.find_scaling(rng, sensor, data, np.full(1, 1e4), None, False)
+    units, _ = scaling.find_scaling(rng, sensor, data, np.full(1, 1e4), None, False)
     assert units.state_scale[0] == pytest.approx(states.std(), rel=0.15)
 
 

@@ -73,14 +73,15 @@ def searched(sensor, centre, spread):
     ids=["Euler angles", "bearings that never meet", "line array", "sine", "phasor", "steps"],
 )
 def test_other_solutions_of_h_do_not_stretch_the_range(sensor, centre, spread):
-    found_centre, found_spread, _ = searched(sensor, centre, spread)
+    found_centre, found_spread, _, rivals = searched(sensor, centre, spread)
+    assert rivals is None
     assert np.all(np.abs(found_centre - centre) < np.array(spread) / 2)
     assert np.all(np.abs(np.log(found_spread / spread)) < np.log(1.6))
 
 
 def test_an_angle_that_goes_all_round_is_not_taken_for_unseen():
     sensor = pdanse.Sensor(lambda x: phasor([1, x[0]]), 1, 0.04, state_angles=[0])
-    _, spread, explained = searched(sensor, 0, 10)
+    _, spread, explained, _ = searched(sensor, 0, 10)
     assert_allclose(spread, np.pi / np.sqrt(3), rtol=0.2)  # that of a uniform angle
     assert explained > 0.5
 
