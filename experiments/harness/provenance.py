@@ -45,6 +45,7 @@ _ONLY_STAGED = (
     "_training/rounding.py",
     "_training/sensor_parameters.py",
     "_training/sensor_regression.py",
+    "_training/spans.py",
     "_training/stages.py",
     "_training/survey.py",
     "_training/dead_reckoning.py",

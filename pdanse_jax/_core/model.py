@@ -52,6 +52,7 @@ class Units(NamedTuple):
     skips_repeats: AnyArray | None = None  # (n,): 1 where a repeated reading is no measurement
     coupling: AnyArray | None = None  # (m, m): how much of component j is in i's rate, roughly
     dropped_var: AnyArray | None = None  # (n,): the stated variance over the learned one, less 1
+    attitude: AnyArray | None = None  # (3 or 4, m): takes it from the state; see `body_axes`
 
     @property
     def is_sluggish(self) -> AnyArray:

@@ -117,6 +117,7 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
             skips_repeats=arrays.get("scaling/units/skips_repeats"),
             coupling=arrays.get("scaling/units/coupling"),
             dropped_var=arrays.get("scaling/units/dropped_var"),
+            attitude=arrays.get("scaling/units/attitude"),
         )
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
@@ -149,6 +150,7 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
         **dict.fromkeys(by_channel, (channels,)),
         **dict.fromkeys(by_state, (size,)),
         "coupling": (size, size),
+        "attitude": (4 if units.attitude is not None and len(units.attitude) == 4 else 3, size),
         "drift_scale": (2 * size,),
         "reach": (2 * size + len(scaling.input_scale) + 1,),
         "parameter_step": (units.parameter_step.size,),

@@ -84,8 +84,7 @@ def fit(
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
         # Where it suffices, a regression over many steps is truer than the likelihood of one.
-        free = np.delete(law[: model.sensor.state_dim], list(model.rates.values()), axis=0)
-        complete = free.any((1, 2)).all()
+        complete = dead_reckoning.suffices(model, law)
         steer = partial(
             descend,
             key,

@@ -64,11 +64,14 @@ def in_units_of(start: Model, model: Model) -> Model:
 
 
 def has_network_for(start: Model, model: Model) -> bool:
-    """Not if the data lay so far off that the units moved, or if it has other rates or jumps."""
+    """Not if far-off data moved the units, or if it has other rates, jumps or body axes."""
     old, new = (np.asarray(one.scaling.state_centre, np.float32) for one in (start, model))
     in_range = np.array_equal(old, new)
     alike = start.design.has_jumps == model.design.has_jumps
-    return start.design.network and in_range and alike and set(model.rates) <= set(start.rates)
+    if not (start.design.network and in_range and alike):
+        return False
+    attitudes: list[Any] = [one.units.attitude for one in (start, model)]
+    return set(model.rates) <= set(start.rates) and np.array_equal(*attitudes)
 
 
 def with_motion_of(start: Model, model: Model) -> Model:

@@ -80,7 +80,7 @@ def search_states(
         labelled
         or size > _LARGEST
         or is_angle.any()
-        or turns.has_attitude(likelihood, states, good)
+        or any(turns.attitudes(likelihood, states, good))
     ):
         states, rivals = branches.on_one_branch(likelihood, states, good)
     centre, scale = strays.bulk(states[:, good])

@@ -17,6 +17,7 @@ from .._diagnostics.series import wrapped
 from .._motion import noise, recursion
 from . import (
     coupling,
+    dead_reckoning,
     offsets,
     parameter_search,
     profiles,
@@ -107,6 +108,8 @@ def prepare(
     track = np.hstack([mean, variance])
     if len(data.lengths) >= _MANY_RECORDINGS:
         track[np.cumsum(data.lengths) - data.lengths] = np.nan
+    if data.rows.inputs is not None:
+        model = dead_reckoning.with_attitude(model, data._replace(track=track))
     params = recursion.initial_params(key, model)
     wander = jnp.log(model.units.velocity_scale / 4)
     params["motion"] |= {"state": wander, "velocity": wander}

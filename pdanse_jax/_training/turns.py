@@ -1,5 +1,7 @@
 """Find the components in which h repeats, and bring their solutions (m, B) onto one turn."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._update.likelihood import Likelihood
@@ -18,17 +20,16 @@ def angles(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> np.n
     return found
 
 
-def has_attitude(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> bool:
-    """Whether neighbouring components behave as a rotation vector, or as a quaternion."""
+def attitudes(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> Iterator[range]:
+    """Neighbouring components that behave as a rotation vector, or as a quaternion."""
     index = np.arange(len(states))[:, None]
     for first in range(len(states) - 2):
         three, four = (states * ((first <= index) & (index < first + n)) for n in (3, 4))
         axis = three / (np.linalg.norm(three, axis=0) + 1e-30)
-        if _repeats(likelihood, states, good, _TURN * axis, 2 * axis) or (
-            first + 4 <= len(states) and _repeats(likelihood, states, good, -2 * four, -2 * three)
-        ):
-            return True
-    return False
+        if _repeats(likelihood, states, good, _TURN * axis, 2 * axis):
+            yield range(first, first + 3)
+        if first + 4 <= len(states) and _repeats(likelihood, states, good, -2 * four, -2 * three):
+            yield range(first, first + 4)
 
 
 def _repeats(
