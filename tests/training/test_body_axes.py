@@ -155,7 +155,7 @@ def test_a_gyroscope_carries_the_attitude_through_gaps_and_the_model_is_stored(t
     states, y, gyroscope = log(1)
     y[np.arange(1000) % 100 >= 60] = np.nan
     estimate = pdanse.filter(KEY, model, y, inputs=gyroscope)
-    # An exact Kalman filter errs by about 0.005 on each axis, and one without inputs by over 0.1.
+    # Summed over a whole gap, the gyroscope's noise alone comes to 0.001 · √40 = 0.006.
     assert np.std(estimate.mean - states, 0).max() < 0.01
     assert (pdanse.metrics.coverage(states, estimate) > 0.85).all()
 
