@@ -53,6 +53,7 @@ class Units(NamedTuple):
     coupling: AnyArray | None = None  # (m, m): how much of component j is in i's rate, roughly
     dropped_var: AnyArray | None = None  # (n,): the stated variance over the learned one, less 1
     attitude: AnyArray | None = None  # (3 or 4, m): takes it from the state; see `body_axes`
+    input_jitter: AnyArray | None = None  # (k,): the inputs' error as a measure of the present
 
     @property
     def is_sluggish(self) -> AnyArray:

@@ -1,5 +1,6 @@
 """From the filter's beliefs to what users get: filtered, forecast and smoothed estimates."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
-from . import correction, dynamics, masked_noise, recursion
+from . import correction, dynamics, input_jitter, masked_noise, recursion
 from .belief import Backward, Belief, Memory
 from .recursion import Step
 
@@ -22,7 +23,7 @@ class Trace(NamedTuple):
     estimate: Estimate
     loading: Array  # of the estimate's components on the whitened z, in the user's units
     backward: Backward
-    added_cov: Array | None  # what slow errors and masked noise add to the estimate's covariance
+    added_cov: Array | None  # from the errors that the update ignores
 
 
 def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
@@ -89,10 +90,12 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
     )
     prior_mean, prior_loading = _as_measured(model, earlier._replace(belief=before), row, velocity)
-    added_cov = None if memory.slow is None else linalg.sandwich(loading, memory.slow.cov)
+    added = [] if memory.slow is None else [linalg.sandwich(loading, memory.slow.cov)]
     if model.units.dropped_var is not None:
-        masked = masked_noise.cov(model, outcome, loading)
-        added_cov = masked if added_cov is None else added_cov + masked
+        added.append(masked_noise.cov(model, outcome, loading))
+    if velocity and model.units.input_jitter is not None:
+        added.append(input_jitter.cov(model, memory, row))
+    added_cov = reduce(jnp.add, added) if added else None
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
         *_calibrated(model, mean, linalg.gram(loading), added_cov),

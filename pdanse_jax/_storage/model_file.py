@@ -111,14 +111,12 @@ def _rebuilt(header: Any, arrays: dict[str, np.ndarray], sensor: Sensor) -> Mode
     scaling = Scaling._make([*(arrays[f"scaling/{n}"] for n in Scaling._fields[:-2]), None, None])
     scaling = scaling._replace(context=arrays.get("scaling/context"))
     if method.motion:
-        always = (name for name in Units._fields if name not in Units._field_defaults)
-        units = Units(**{name: arrays[f"scaling/units/{name}"] for name in always})  # type: ignore[arg-type]
-        units = units._replace(
-            skips_repeats=arrays.get("scaling/units/skips_repeats"),
-            coupling=arrays.get("scaling/units/coupling"),
-            dropped_var=arrays.get("scaling/units/dropped_var"),
-            attitude=arrays.get("scaling/units/attitude"),
-        )
+        keys = {name: f"scaling/units/{name}" for name in Units._fields}
+        found: dict[str, Any] = {
+            name: arrays.get(key) if name in Units._field_defaults else arrays[key]
+            for name, key in keys.items()
+        }
+        units = Units(**found)
         if "profile" in design.learned:
             parts = (arrays[f"scaling/units/profile/{name}"] for name in Profile._fields)
             units = units._replace(profile=Profile(*parts))
@@ -151,6 +149,7 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
         **dict.fromkeys(by_state, (size,)),
         "coupling": (size, size),
         "attitude": (4 if units.attitude is not None and len(units.attitude) == 4 else 3, size),
+        "input_jitter": scaling.input_scale.shape,
         "drift_scale": (2 * size,),
         "reach": (2 * size + len(scaling.input_scale) + 1,),
         "parameter_step": (units.parameter_step.size,),

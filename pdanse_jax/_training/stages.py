@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core.compiling import jit_small_matrices
 from .._core.model import Model
-from .._motion import masked_noise, recursion
+from .._motion import input_jitter, masked_noise, recursion
 from . import (
     calibration,
     classical,
@@ -66,6 +66,8 @@ def fit(
     # Following the slow errors changes no score, so training does without it.
     model = rounding.with_lasting_share(result.model, data)
     model = replace(model, design=model.design._replace(slow=bool(np.any(model.units.slow_share))))
+    if data.rows.inputs is not None:
+        model = input_jitter.allowed_for(model, data.rows.inputs, data.sequence)
     unpinned = offsets.unpinned_variance(model, data)
     fewest_labels = 0 if data.states is None else np.isfinite(data.states).sum(0).min()
     if fewest_labels < truth.FEWEST_LABELS:  # otherwise they show the error as it is

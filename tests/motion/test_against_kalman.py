@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 
 import pdanse_jax as pdanse
 from tests.motion import exact
@@ -164,7 +165,7 @@ def test_inputs_steer_a_unicycle_along_its_heading(knowing):
     speed, turn = np.c_[scaling.input_centre, np.diag(scaling.input_scale)]
     law[0, 5], law[1, 4], law[2, 0] = speed, speed, turn  # times the cosine, the sine and 1
     law[:3] *= (0.1 / scaling.state_scale / model.units.steering_speed)[:, None, None]
-    model = model.with_params(model.params | {"steering": law})
+    model = model.with_params(model.params | {"steering": law}).with_units(input_jitter=[0.3, 0.1])
 
     start = pdanse.Gaussian(np.zeros(3), np.array([1e-8, 1e-8, 0.01]))
     y, inputs = np.full((31, 3), np.nan), np.tile([2.0, 0.5], (31, 1))
@@ -174,6 +175,9 @@ def test_inputs_steer_a_unicycle_along_its_heading(knowing):
     assert_allclose(found.mean[-1, 3:], [2 * np.cos(1.5), 2 * np.sin(1.5), 0.5], atol=2e-3)
     swing = np.array([-north, east, 1])  # how the end moves with the first heading
     assert_allclose(found.cov[-1, :3, :3], 0.01 * np.outer(swing, swing), atol=2e-4)
+    # The speed's error lies along the heading, and the heading's across it.
+    errors = Rotation.from_euler("z", 1.5).as_matrix() * [0.3, 2 * 0.1, 0.1]
+    assert_allclose(found.cov[-1, 3:, 3:], errors @ errors.T, atol=2e-4)
 
 
 def test_inputs_that_lead_move_the_state_that_much_later_at_any_time_step(knowing):

@@ -40,7 +40,8 @@ SENSOR = pdanse.Sensor(radar, 2, STATED, angles=(1, 2), state_angles=(1,), dof=6
 
 @pytest.fixture(scope="module")
 def model(knowing):
-    return knowing(WORLD, SENSOR, 3, inputs=1, context=np.array(3.0), network=True)
+    model = knowing(WORLD, SENSOR, 3, inputs=1, context=np.array(3.0), network=True)
+    return model.with_units(input_jitter=[0.5])
 
 
 @pytest.fixture

@@ -192,6 +192,17 @@ def test_odometry_bridges_gaps_even_if_it_adds_nothing_between_them():
     assert pdanse.metrics.rmse(states, estimate.mean) < 0.3
 
 
+def test_the_interval_of_a_steered_rate_allows_for_the_odometrys_noise(tmp_path):
+    _, y, speed = on_a_rail(3)
+    pdanse.save(
+        tmp_path / "model", pdanse.fit(KEY, PRECISE, y, inputs=speed, method="kalman").model
+    )
+    model, (states, y, speed) = pdanse.load(tmp_path / "model", sensor=PRECISE), on_a_rail(103)
+    estimate = pdanse.filter(KEY, model, y, inputs=speed, velocity=True)
+    covered = pdanse.metrics.coverage(np.c_[states, np.gradient(states, axis=0)], estimate)
+    assert 0.9 < covered[1] < 0.99
+
+
 @pytest.mark.parametrize(("usual_gain", "kept"), [(1.0, True), (0.0, False), (-1.0, False)])
 def test_one_lost_track_does_not_decide_whether_odometry_is_kept(monkeypatch, usual_gain, kept):
     steered = np.random.default_rng(0).normal(usual_gain, size=(200, 5))
