@@ -4,6 +4,8 @@ Two ranges, or anchors in one plane, leave a mirror image. No check of the innov
 from the truth.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._update.likelihood import Likelihood
@@ -23,16 +25,20 @@ def on_one_branch(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """`states` on the likelier branch. If there is another, also a solution on each, (2, m)."""
     centre, scale = (part[:, None] for part in bulk(states[:, good]))
-    if (seeds := _on_another_branch(likelihood, states, good, centre, scale)) is None:
-        return states, None
     allowed = misfit_of(likelihood, states) + TIE
+
+    def are_rivals(others: np.ndarray) -> np.ndarray:
+        return good & _lie_apart(likelihood, states, others, allowed, scale)
+
+    if (seeds := _on_another_branch(likelihood, are_rivals, centre, scale)) is None:
+        return states, None
 
     def beside(seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found, misfit, _ = from_neighbours(likelihood, seeds)
         return np.where(misfit <= allowed, found, states), misfit <= allowed
 
     other, fits = beside(seeds)
-    is_rival = good & _are_rivals(likelihood, states, other, scale)
+    is_rival = are_rivals(other)
     if fits[good].mean() < _MOST or is_rival[good].mean() < 1 - _MOST:
         return states, None
     taken = beside(states[:, is_rival])[0]  # `states` may lie on both
@@ -46,28 +52,30 @@ def on_one_branch(
 
 def _on_another_branch(
     likelihood: Likelihood,
-    states: np.ndarray,
-    good: np.ndarray,
+    are_rivals: Callable[[np.ndarray], np.ndarray],
     centre: np.ndarray,
     scale: np.ndarray,
 ) -> np.ndarray | None:
-    """A few solutions (m, K) that lie together, and apart from their measurements' `states`."""
-    reach = scale * np.geomspace(*_REACHES, len(good))
+    """A few solutions (m, K) that lie together, and are rivals of those that were found first."""
+    reach = scale * np.geomspace(*_REACHES, likelihood.y.shape[-1])
     # Its own draws leave the caller's as they were. A narrow branch is hit only now and then.
-    for draws in np.random.default_rng(0).standard_normal((_TRIES, *states.shape)):
+    for draws in np.random.default_rng(0).standard_normal((_TRIES, *reach.shape)):
         found = descend(likelihood, centre + reach * draws)[0]
-        if (rivals := found[:, good & _are_rivals(likelihood, states, found, scale)]).size:
+        if (rivals := found[:, are_rivals(found)]).size:
             apart = np.linalg.norm((rivals[..., None] - rivals[:, None]) / scale[..., None], axis=0)
             nearest = np.argsort(apart[np.median(apart, 1).argmin()])
             return rivals[:, nearest[: len(nearest) // 3 + 1]]
     return None
 
 
-def _are_rivals(
-    likelihood: Likelihood, states: np.ndarray, others: np.ndarray, scale: np.ndarray
+def _lie_apart(
+    likelihood: Likelihood,
+    states: np.ndarray,
+    others: np.ndarray,
+    allowed: np.ndarray,
+    scale: np.ndarray,
 ) -> np.ndarray:
-    """(B,): which of `others` fit as well as `states`, and lie alone beyond a ridge."""
-    allowed = misfit_of(likelihood, states) + TIE
+    """(B,): which of `others` keep to the `allowed` misfit, alone beyond a ridge from `states`."""
     fits = misfit_of(likelihood, others) <= allowed
     has_ridge = misfit_of(likelihood, (states + others) / 2) > allowed
     slope = lines(likelihood, others)[1] * scale

@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._core.model import Model
 from .._motion.attitude import is_euler
 from .._motion.steering import PUSH
-from .._update.likelihood import observe
 from . import spans, turns
+from .inversion import likelihood_at
 from .spans import Motion
 from .windows import Recordings
 
@@ -72,9 +71,7 @@ def _rotations(model: Model, data: Recordings) -> Iterable[range]:
     if size - len(sensor.state_angles) < 3 or not usable.any():
         return ()
     steps = np.flatnonzero(usable)[np.linspace(0, usable.sum() - 1, _PROBED_STEPS).astype(int)]
-    rows = jax.tree.map(lambda part: np.moveaxis(part[steps], 0, -1), data.rows)
-    noise_var = rows.noise_var if sensor.noise_cov is None else None
-    likelihood = jax.jit(observe)(sensor, rows.y, noise_var, rows.context)
+    likelihood = likelihood_at(sensor, data.rows, steps)
     return turns.attitudes(likelihood, data.track[steps, :size].T, usable[steps])
 
 
@@ -87,11 +84,12 @@ def _regressed(model: Model, data: Recordings) -> _Regression:
     found = _ridge(features, rates.change)
     weights[:size, :count] = found.T.reshape(size, count, inputs)
     left[:size] = _share_left(rates.change, features @ found, rates.time)
+    accelerations = spans.accelerations(steps)
     for block in _blocks(model):
         turned = _along_body(model, block, rates)
         if turned.left.prod() < left[block].prod():
             weights[block], left[block] = turned
-        pushed = _along_body(model, block, spans.accelerations(steps))
+        pushed = _along_body(model, block, accelerations)
         has_rate = np.isin(block, list(model.rates.values())).any()
         if pushed.left.prod() < left[block].prod() and not has_rate:
             left[block], left[size + block] = 1, pushed.left

@@ -6,12 +6,18 @@ import numpy as np
 from jax import Array
 
 from .._core.measurement import Sensor
-from .._update.likelihood import Likelihood
+from .._core.row import Row
+from .._update.likelihood import Likelihood, observe
 
 TIE = 4.0  # a difference in chi-squared that noise alone could make
 _NEIGHBOURS = 128
 
 misfits_of = jax.jit(Likelihood.misfit)
+
+
+def likelihood_at(sensor: Sensor, rows: Row, steps: np.ndarray) -> Likelihood:
+    y, noise_var, _, context, _ = jax.tree.map(lambda a: np.moveaxis(a[steps], 0, -1), rows)
+    return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
 
 
 def misfit_of(likelihood: Likelihood, states: np.ndarray) -> np.ndarray:

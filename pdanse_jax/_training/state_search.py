@@ -6,17 +6,16 @@ explains the noise too, so for a small state the result is then deconvolved.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._arrays.axes import LONGEST_BATCH
 from .._core.linalg import UNROLL_LIMIT
 from .._core.measurement import Sensor
 from .._core.row import Row
-from .._update.likelihood import Likelihood, observe
+from .._update.likelihood import Likelihood
 from . import branches, strays, turns
 from .deconvolution import ALL_ROUND, deconvolve
-from .inversion import TIE, descend, from_neighbours, misfit_of, misfits_of
+from .inversion import TIE, descend, from_neighbours, likelihood_at, misfit_of, misfits_of
 
 _MEASUREMENTS = 512
 _EM_VALUES = 2**15
@@ -114,7 +113,7 @@ def _from_every_scale(
     seen, tries = np.isfinite(rows.y).sum(1), _MEASUREMENTS // _PILOTS
     fullest = np.flatnonzero(seen >= np.quantile(seen[seen > 0], 0.7))
     index = np.tile(fullest[np.linspace(0, len(fullest) - 1, _PILOTS).astype(int)], tries)
-    likelihood = _observed(sensor, rows, index)
+    likelihood = likelihood_at(sensor, rows, index)
     states, misfits = [], []
     for scale in _SCALES[::2]:
         draws = rng.standard_normal((8, len(origin), _MEASUREMENTS))
@@ -131,12 +130,7 @@ def _from_every_scale(
 
 def _sampled(rng: np.random.Generator, sensor: Sensor, rows: Row, count: int) -> Likelihood:
     index = np.resize(rng.permutation(np.flatnonzero(np.isfinite(rows.y).any(1))), count)
-    return _observed(sensor, rows, index)
-
-
-def _observed(sensor: Sensor, rows: Row, index: np.ndarray) -> Likelihood:
-    y, noise_var, _, context, _ = jax.tree.map(lambda a: np.moveaxis(a[index], 0, -1), rows)
-    return jax.jit(observe)(sensor, y, None if sensor.noise_cov is not None else noise_var, context)
+    return likelihood_at(sensor, rows, index)
 
 
 def _starting_points(

@@ -1,6 +1,6 @@
 """Find the components in which h repeats, and bring their solutions (m, B) onto one turn."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,38 +14,35 @@ _TURN = 2 * np.pi
 def angles(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> np.ndarray:
     """(m,): those declared, and those where part of a turn changes the fit but a whole one not."""
     found = np.isin(np.arange(len(states)), likelihood.sensor.state_angles)
+    repeats = _repetition_test(likelihood, states, good)
     for index in np.flatnonzero(~found):
         axis = np.eye(len(states))[:, [index]]
-        found[index] = _repeats(likelihood, states, good, _TURN * axis, 2 * axis)
+        found[index] = repeats(_TURN * axis, 2 * axis)
     return found
 
 
 def attitudes(likelihood: Likelihood, states: np.ndarray, good: np.ndarray) -> Iterator[range]:
     """Neighbouring components that behave as a rotation vector, or as a quaternion."""
-    index = np.arange(len(states))[:, None]
+    index, repeats = np.arange(len(states))[:, None], _repetition_test(likelihood, states, good)
     for first in range(len(states) - 2):
         three, four = (states * ((first <= index) & (index < first + n)) for n in (3, 4))
         axis = three / (np.linalg.norm(three, axis=0) + 1e-30)
-        if _repeats(likelihood, states, good, _TURN * axis, 2 * axis):
+        if repeats(_TURN * axis, 2 * axis):
             yield range(first, first + 3)
-        if first + 4 <= len(states) and _repeats(likelihood, states, good, -2 * four, -2 * three):
+        if first + 4 <= len(states) and repeats(-2 * four, -2 * three):
             yield range(first, first + 4)
 
 
-def _repeats(
-    likelihood: Likelihood,
-    states: np.ndarray,
-    good: np.ndarray,
-    whole: np.ndarray,
-    part: np.ndarray,
-) -> bool:
-    """Whether a move by `part` changes the fit, but one by `whole` does not."""
+def _repetition_test(
+    likelihood: Likelihood, states: np.ndarray, good: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], bool]:
+    """Says whether a move by `part` changes the fit, but one by `whole` does not."""
     here = misfit_of(likelihood, states)
-    by_whole, by_part = (
-        np.median(np.abs(misfit_of(likelihood, states + move) - here)[good])
-        for move in (whole, part)
-    )
-    return bool(by_whole < min(by_part / 100, TIE))
+
+    def change(move: np.ndarray) -> float:
+        return float(np.median(np.abs(misfit_of(likelihood, states + move) - here)[good]))
+
+    return lambda whole, part: change(whole) < min(change(part) / 100, TIE)
 
 
 def on_one_turn(
