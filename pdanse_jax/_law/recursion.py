@@ -101,7 +101,8 @@ def smooth(model: Model, traces: Trace) -> Estimate:
 
     def step(later: Gaussian, now: Trace) -> tuple[Gaussian, Estimate]:
         mean = now.estimate.mean + now.loading @ later.mean
-        smoothed = now.estimate._replace(mean=mean, cov=now.loading @ later.cov @ now.loading.T)
+        cov = _with_input_error(model, now.loading @ later.cov @ now.loading.T)
+        smoothed = now.estimate._replace(mean=mean, cov=cov)
         return step_back(now, later)[1], smoothed
 
     def one(traces: Trace) -> Estimate:
@@ -137,7 +138,7 @@ def _step(model: Model, velocity: bool, memory: Memory, row: Row, label: Array |
     after, loading = _reported(model, memory.mean, memory.factor, rated)
     estimate = Estimate(
         after,
-        loading @ loading.T,
+        _with_input_error(model, loading @ loading.T),
         prior=Gaussian(before, wide @ wide.T),
         ess=jnp.full((), jnp.inf, mean.dtype),
         log_likelihood=found.log_likelihood,
@@ -181,3 +182,11 @@ def _reported(
         rate, slope = dynamics.rate(model.params, mean, inputs)
         parts.append((rate * scale, slope @ factor * scale[:, None]))
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+
+def _with_input_error(model: Model, cov: Array) -> Array:
+    """A rate takes the inputs' noise whole. The law's own noise includes that, and so bounds it."""
+    scale, size = model.scaling.state_scale, model.sensor.state_dim
+    if len(cov) == size or not len(model.scaling.input_scale):
+        return cov
+    return cov.at[size:, size:].add(model.params["noise"] * (scale[:, None] * scale[None]))

@@ -66,6 +66,16 @@ def test_filter_and_smoother_are_exact_with_gaps_rates_and_a_known_start(model):
     assert_same(pdanse.forecast(KEY, model, y, 2), ahead)
 
 
+def test_a_steered_rate_has_the_laws_noise_in_its_covariance(model):
+    params = jax.tree.map(jnp.asarray, dynamics.initial_params(SIZE, 1))
+    scaling = model.scaling._replace(input_centre=np.zeros(1), input_scale=np.ones(1))
+    steered = pdanse.Model(
+        params | {"noise": model.params["noise"]}, scaling, model.sensor, model.design
+    )
+    found = pdanse.smooth(KEY, steered, Y, inputs=np.zeros((LENGTH, 1)), velocity=True)
+    assert_allclose(found.cov[LENGTH // 2, SIZE:, SIZE:], SHOCKS, atol=1e-6)
+
+
 def test_a_stored_model_gives_the_same_online_and_exported(model, tmp_path):
     pdanse.save(tmp_path / "a.model", model)
     loaded = pdanse.load(tmp_path / "a.model", sensor=model.sensor)
