@@ -75,6 +75,7 @@ def leaps(steps: Steps, angles: Sequence[int]) -> str | None:
     # A track that has just begun, or crossed a gap, may still settle.
     recent = _variances(steps, after[:, None] - 1 - np.arange(_RETURN_STEPS)).max(1)
     found = after[(_jumps(steps, after, angles) ** 2 > _LEAP**2 * recent).any(1)]
+    found = found[np.diff(found, prepend=-2) > 1]  # a smoother leaps before the rejections end
     if not found.size:
         return None
     return (
@@ -113,8 +114,11 @@ def excursions(steps: Steps, angles: Sequence[int]) -> str | None:
 
 
 def _jumps(steps: Steps, rows: np.ndarray, angles: Sequence[int]) -> np.ndarray:
-    """A jump leaves both the prediction and the last estimate. A fast target leaves only one."""
-    origins = np.stack([steps.prior_mean[rows], steps.mean[rows - 1]])
+    """A jump leaves both this prediction and the last. A fast target leaves only one.
+
+    The last estimate would not do, since a smoother's has already moved.
+    """
+    origins = steps.prior_mean[np.stack([rows, rows - 1])]
     return np.abs(wrapped(steps.mean[rows] - origins, angles)).min(0)
 
 

@@ -15,6 +15,7 @@ from .._law import recursion as law
 from .._law.recursion import Memory as LawMemory
 from .._motion import estimates as motion_estimates
 from .._motion import recursion as motion
+from .._motion.belief import Hindsight
 from .._motion.belief import Memory as MotionMemory
 from .._recurrent import forecasting, prediction, smoothing
 from .._recurrent import recursion as recurrent
@@ -86,23 +87,31 @@ def advance(
 
 
 def trace(
-    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool
+    model: Model,
+    memory: Memory,
+    row: Row,
+    draws: Array,
+    velocity: bool,
+    known: Hindsight | None = None,
 ) -> tuple[Memory, Trace]:
     """As `advance`, with what `smooth` needs of the step."""
     if isinstance(memory, MotionMemory):
-        return motion_estimates.trace(model, memory, row, draws, velocity)
+        return motion_estimates.trace(model, memory, row, draws, velocity, known)
     if isinstance(memory, LawMemory):
         return law.trace(model, memory, row, velocity=velocity)
     assert isinstance(memory, RecurrentMemory)
     return smoothing.trace(model, memory, row, draws)
 
 
-def smooth(model: Model, traces: Trace) -> Estimate:
-    if isinstance(traces, smoothing.Trace):
-        return smoothing.smooth(model, traces)
-    if isinstance(traces, law.Trace):
-        return law.smooth(model, traces)
-    return motion_estimates.smooth(model, traces)
+def smooth(
+    model: Model, forward: Callable[[Hindsight | None], Any], length: int, width: int
+) -> Estimate:
+    """`forward` gives the `trace` of every step: (length, ..., width)."""
+    if model.design.law:
+        return law.smooth(model, forward(None))
+    if model.method.motion:
+        return motion_estimates.smooth(model, forward, length, width)
+    return smoothing.smooth(model, forward(None))
 
 
 def reported(model: Model, estimate: Estimate) -> Estimate:

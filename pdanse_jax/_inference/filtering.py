@@ -90,7 +90,8 @@ def smooth(
 ) -> Any:
     """The state's posterior at every step, given all of its sequence's measurements.
 
-    The arguments are those of `filter`, and so are the `Estimate`'s fields after `mean` and `cov`.
+    The arguments are those of `filter`, and so are the `Estimate`'s fields after `mean` and `cov`,
+    except that `rejected` also counts the values that only hindsight refuses.
     """
     model = checked_model(model)
     require_smoother(model)

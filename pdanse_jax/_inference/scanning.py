@@ -1,6 +1,7 @@
 """Scan the filter over many long sequences, in blocks of bounded size and across devices."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from .._core.model import Model
 from .._core.row import Row
 from . import engines
 from .carry import packed, unpacked
-from .engines import Memory, Trace, engine
+from .engines import Hindsight, Memory, Trace, engine
 
 # Working arrays of about this many numbers stay in a CPU's cache. An accelerator wants far more.
 _CPU_BLOCK = 2**17
@@ -116,41 +117,62 @@ def _scan_group(
 ) -> tuple[Array | None, Result]:
     """From rows (B, blocks, span, ...) to results (blocks, B, span, ...)."""
     width, blocks, span = rows.y.shape[:3]
+    first = engine(model).blank_memory(model, width) if start is None else unpacked(model, start.T)
 
-    def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Result | Trace]:
+    def block_at(index: Array) -> tuple[Row, Array, Array]:
+        """Its rows, draws and steps: each (span, ...)."""
+        part = jax.tree.map(lambda a: jnp.moveaxis(a[:, index], 0, -1), rows)
+        steps = index * span + jnp.arange(span)
+        times = time + steps.astype(time.dtype)
+        return part, engine(model).draws_at(key, times, model, task.num_particles), steps
+
+    def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Result]:
         updated, result = _advance(model, task, memory, *data[:2])
         if task.keep_memory and blocks * span > length:  # padding must leave no mark on it
             updated = jax.tree.map(partial(jnp.where, data[2] < length), updated, memory)
         return updated, result
 
-    def block(memory: Memory, index: Array) -> tuple[Memory, Result | Trace]:
-        part = jax.tree.map(lambda a: jnp.moveaxis(a[:, index], 0, -1), rows)
-        steps = index * span + jnp.arange(span)
-        draws = engine(model).draws_at(
-            key, time + steps.astype(time.dtype), model, task.num_particles
-        )
-        memory, results = jax.lax.scan(step, memory, (part, draws, steps))
-        return memory, results if task.smooth else jax.tree.map(
-            lambda a: jnp.moveaxis(a, -1, 0), results
-        )
+    def block(memory: Memory, index: Array) -> tuple[Memory, Result]:
+        memory, results = jax.lax.scan(step, memory, block_at(index))
+        return memory, jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), results)
 
-    memory = engine(model).blank_memory(model, width) if start is None else unpacked(model, start.T)
-    memory, results = jax.lax.scan(block, memory, jnp.arange(blocks))
     if task.smooth:
-        traces = jax.tree.map(lambda a: a.reshape(blocks * span, *a.shape[2:]), results)
-        results = jax.vmap(axes.with_full_covariances)(engines.smooth(model, traces))
-        results = jax.tree.map(
-            lambda a: jnp.moveaxis(a.reshape(blocks, span, *a.shape[1:]), -1, 1), results
-        )
-    assert not isinstance(results, Trace)
+        return None, _smoothed(model, task, first, block_at, (blocks, span, width))
+    memory, results = jax.lax.scan(block, first, jnp.arange(blocks))
     return packed(memory).T if task.keep_memory else None, results
+
+
+def _smoothed(
+    model: Model,
+    task: Task,
+    first: Memory,
+    block_at: Callable[[Array], tuple[Row, Array, Array]],
+    shape: tuple[int, int, int],
+) -> Estimate:
+    blocks, span, width = shape
+
+    def forward(hindsight: Hindsight | None) -> Trace:
+        def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Trace]:
+            row, draws, index = data
+            known = jax.tree.map(lambda a: a[index], hindsight)
+            return engines.trace(model, memory, row, draws, task.velocity, known)
+
+        def block(memory: Memory, index: Array) -> tuple[Memory, Trace]:
+            return jax.lax.scan(step, memory, block_at(index))
+
+        traces = jax.lax.scan(block, first, jnp.arange(blocks))[1]
+        return jax.tree.map(lambda a: a.reshape(blocks * span, *a.shape[2:]), traces)
+
+    found = engines.smooth(model, forward, blocks * span, width)
+    return jax.tree.map(
+        lambda a: jnp.moveaxis(a.reshape(blocks, span, *a.shape[1:]), -1, 1),
+        jax.vmap(axes.with_full_covariances)(found),
+    )
 
 
 def _advance(
     model: Model, task: Task, memory: Memory, row: Row, draws: Array
-) -> tuple[Memory, Result | Trace]:
-    if task.smooth:
-        return engines.trace(model, memory, row, draws, task.velocity)
+) -> tuple[Memory, Result]:
     if task.horizon == 0:
         memory, estimate = engines.advance(model, memory, row, draws, task.velocity)
         return memory, engines.reported(model, estimate)

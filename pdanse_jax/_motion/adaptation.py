@@ -15,7 +15,7 @@ from jax import Array
 
 from .._core import linalg
 from .._core.reals import AnyArray
-from .belief import Lag, Livelier, Surge
+from .belief import Hindsight, Lag, Livelier, Surge
 from .update import News, Outcome
 
 _MOST_COUNTED = 4.0  # deviations
@@ -36,15 +36,18 @@ _MOST_SURGE = _SURGE_CHANCE + math.log(1e4) / _SURGE_GAIN
 _NEARLY_ALL = 0.9
 
 
-def livelier(lag: Lag, surge: Surge, resolution: AnyArray) -> Livelier:
+def livelier(lag: Lag, surge: Surge, resolution: AnyArray, hindsight: Hindsight | None) -> Livelier:
     """With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼."""
+    excess = lag.excess if hindsight is None else jnp.maximum(lag.excess, hindsight.excess)
     # Unbounded, the noise would run away while the sensor is blind.
     information = jnp.maximum(lag.information, 1 / (_COARSEST * resolution[:, None]))
     shortness = jnp.minimum(_SHORT_MEMORY * information * resolution[:, None], 1)
     chance = _CHANCE - _WARIER * jnp.log(shortness) * (jnp.abs(lag.trend) < _PLAIN)
-    beyond = jnp.maximum(lag.excess - chance, 0)
+    beyond = jnp.maximum(excess - chance, 0)
     factor = jnp.exp(_SURGE_GAIN * jnp.maximum(surge.excess - _SURGE_CHANCE, 0))
-    return Livelier((_BANDWIDTH * beyond) ** 4 / information, 1 / (1 + beyond) ** 2, factor)
+    extra = (_BANDWIDTH * beyond) ** 4 / information
+    extra = extra if hindsight is None else extra + hindsight.shove
+    return Livelier(extra, 1 / (1 + beyond) ** 2, factor)
 
 
 def watch_lag(lag: Lag, outcome: Outcome, searched: Array) -> Lag:

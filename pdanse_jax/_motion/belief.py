@@ -41,6 +41,15 @@ class Livelier(NamedTuple):
     factor: Array  # on σₓ² and σᵥ²
 
 
+class Hindsight(NamedTuple):
+    """What a smoother's second pass knows of a step in advance."""
+
+    shove: Array  # (m, B): added to σᵥ²
+    excess: Array  # (m, B): the least that is taken for the `Lag`'s
+    is_lost: Array  # (B,): the state is to be sought
+    is_glitch: Array  # (B,): the measurement is to be left out
+
+
 class Memory(NamedTuple):
     belief: Belief
     slow: SlowErrors | None
@@ -51,6 +60,7 @@ class Memory(NamedTuple):
     lag: Lag
     surge: Surge
     doubt: Array  # (B,): a fading count of surprises; below zero while searching is paused
+    aim: Array  # (m, B): where the last surprise pointed
     support: Array  # (B,): how far the measurements have borne the track out since it was found
     unmeasured: Array  # (B,): 1 if the last step had no measurement, ½ if it had too few
     started: Array  # (B,): 0 while the belief is that of the first step, before its measurement

@@ -74,6 +74,14 @@ def predict(
     )
 
 
+def spread_per_shove(model: Model, time: Array) -> Array:
+    """The variance that a unit of `Livelier.extra` adds to each component in a `time` (m, B)."""
+    damping = jnp.exp(model.params["motion"]["damping"])
+    if model.units.coupling is not None:
+        damping = jnp.where(coupling(model).any(1), 0, damping)
+    return time**3 * _integrated_twice(damping[:, None] * time)
+
+
 def coupling(model: Model) -> Array:
     """(m, m): the state's rate gains this times the state, in standard units but uncentred."""
     return jnp.exp(model.params["coupling"])[:, None] * jnp.asarray(model.units.coupling)

@@ -1,5 +1,6 @@
 """From the filter's beliefs to what users get: filtered, forecast and smoothed estimates."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from .._core.gaussian import Estimate, Gaussian
 from .._core.measurement import wrap
 from .._core.model import Model
 from .._core.row import Row
-from . import correction, dynamics, input_jitter, masked_noise, recursion
-from .belief import Backward, Belief, Memory
+from . import correction, dynamics, hindsight, input_jitter, masked_noise, recursion
+from .belief import Backward, Belief, Hindsight, Memory
 from .recursion import Step
 
 
@@ -24,6 +25,7 @@ class Trace(NamedTuple):
     loading: Array  # of the estimate's components on the whitened z, in the user's units
     backward: Backward
     added_cov: Array | None  # from the errors that the update ignores
+    clues: hindsight.Clues
 
 
 def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
@@ -32,13 +34,38 @@ def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memor
 
 
 def trace(
-    model: Model, memory: Memory, row: Row, draws: Array, velocity: bool = False
+    model: Model,
+    memory: Memory,
+    row: Row,
+    draws: Array,
+    velocity: bool = False,
+    known: Hindsight | None = None,
 ) -> tuple[Memory, Trace]:
-    updated, step = recursion.take_step(model, memory, row, draws)
+    updated, step = recursion.take_step(model, memory, row, draws, known)
     return updated, _traced(model, memory, updated, step, velocity)
 
 
-def smooth(model: Model, traces: Trace) -> Estimate:
+def smooth(
+    model: Model, forward: Callable[[Hindsight | None], Trace], length: int, width: int
+) -> Estimate:
+    """`forward` filters `width` sequences of that `length`.
+
+    The priors and scores stay the first pass's, so that the filter can be judged by them.
+    """
+    if not model.method.recovery:
+        return _backward(model, forward(None))
+
+    def there_and_back(known: Hindsight, _: None) -> tuple[Hindsight, Estimate]:
+        traces = forward(known)
+        return hindsight.drawn_from(model, traces.clues), _backward(model, traces)
+
+    # As a loop, the filter is compiled once.
+    both = jax.lax.scan(there_and_back, hindsight.blank(model, length, width), length=2)[1]
+    first = jax.tree.map(lambda part: part[0], both)
+    return first._replace(mean=both.mean[1], cov=both.cov[1], rejected=both.rejected.max(0))
+
+
+def _backward(model: Model, traces: Trace) -> Estimate:
     """The Rauch-Tung-Striebel pass over `traces` (T, ..., B), on the whitened z.
 
     An error that lasts is shared by the neighbours, so they cannot average it away: it adds to
@@ -46,7 +73,7 @@ def smooth(model: Model, traces: Trace) -> Estimate:
     """
 
     def step(later: Gaussian, now: Trace) -> tuple[Gaussian, Estimate]:
-        estimate, loading, (mean, gain, cov), added_cov = now
+        estimate, loading, (mean, gain, cov), added_cov, _ = now
         moved = estimate.mean + linalg.matvec(loading, later.mean)
         smoothed = _calibrated(model, moved, linalg.sandwich(loading, later.cov), added_cov)
         earlier = Gaussian(
@@ -84,7 +111,7 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
 
 
 def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity: bool) -> Trace:
-    row, prediction, outcome, rejected = step
+    row, prediction, outcome, rejected, _ = step
     mean, loading = _reported(model, memory, row, velocity)
     before = Belief(
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
@@ -104,7 +131,9 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
         outcome.log_likelihood,
         rejected,
     )
-    return Trace(estimate, loading, outcome.backward, added_cov)
+    return Trace(
+        estimate, loading, outcome.backward, added_cov, hindsight.noted(earlier, memory, step)
+    )
 
 
 def _reported(model: Model, memory: Memory, row: Row, velocity: bool) -> tuple[Array, Array]:

@@ -11,13 +11,16 @@ from .._core import linalg
 from .._core.measurement import wrap
 from .._core.model import Model
 from .acquisition import Fix, acquire
-from .belief import Memory, Prediction
+from .belief import Hindsight, Memory, Prediction
 from .reading import Reading
-from .update import Outcome
+from .update import News, Outcome
 
 _DOUBT_MEMORY = 0.7
 _LOST = 2.0  # three surprises in a row, or most of the last few
 _RARE = 0.01  # the chance of outliers that count as a whole surprise
+DOUBTED = 0.25  # about the least that a lone outlier counts for
+_SCATTERED = 0.25  # what a surprise counts for if it contradicts the last
+_FASTEST_GROWTH = 3.0  # from one surprise to the next
 _RESPITE = 20.0  # steps
 _PAUSE = 4.0  # usual steps: a longer one is as good as a gap
 _WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
@@ -43,6 +46,7 @@ def search(
     reading: Reading,
     dt: Array,
     watchful: bool,
+    hindsight: Hindsight | None,
 ) -> Search:
     """Look for the state wherever the track is in doubt.
 
@@ -67,6 +71,8 @@ def search(
         loyalty = jnp.where((spare > 0) & ~afresh, _HEAD_START + memory.support, jnp.inf)
         challenged |= reading.misfit(residuals)[0] > loyalty + spare
     wanted = measured & (lost | afresh | (challenged & (memory.doubt >= 0)))
+    if hindsight is not None:
+        wanted |= measured & hindsight.is_lost
     fix = acquire(model, reading, mean, cov, loyalty, wanted)
 
     away = wrap(fix.mean - mean, model.sensor.state_angles, axis=0)
@@ -101,20 +107,39 @@ def support(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Arra
 
 
 def doubt(
-    model: Model, earlier: Array, outcome: Outcome, seen: Array, searched: Array, fix: Fix | None
-) -> Array:
-    """The fading count of surprises. Where outliers are common, it takes a longer run of them."""
-    degrees, wild = _counts(outcome, seen)
+    model: Model, memory: Memory, outcome: Outcome, seen: Array, searched: Array, fix: Fix | None
+) -> tuple[Array, Array]:
+    """The fading count of surprises, and where the last one pointed.
+
+    Where outliers are common, or the surprises scatter, it takes a longer run of them.
+    """
+    earlier, (degrees, wild) = memory.doubt, _counts(outcome, seen)
     surprised = (outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9) | (2 * wild >= degrees)
     log_chance = wild * jnp.log(model.outlier_share() * degrees / jnp.maximum(wild, 1) + 1e-30)
     weight = jnp.where(surprised & (wild > 0), jnp.clip(log_chance / math.log(_RARE), 0, 1), 1)
-    weight = jax.lax.stop_gradient(weight)
+    scatters = surprised & (earlier > DOUBTED) & _points_elsewhere(outcome.news, memory.aim)
+    weight = jax.lax.stop_gradient(jnp.where(scatters, _SCATTERED * weight, weight))
+    aim = jax.lax.stop_gradient(linalg.choose(surprised, outcome.news.aim, memory.aim))
     count = _DOUBT_MEMORY**weight * jnp.where(searched, 0, earlier) + surprised * weight
     count = jnp.where(earlier < 0, jnp.minimum(earlier + 1, 0), count)
     if fix is None:
-        return count
+        return count, aim
     # A search that finds nothing better means that some channels are at fault.
-    return jnp.where((earlier > _LOST) & (fix.widening == 1), -_RESPITE, count)
+    return jnp.where((earlier > _LOST) & (fix.widening == 1), -_RESPITE, count), aim
+
+
+def _points_elsewhere(news: News, last: Array) -> Array:
+    """A lost track's surprises all point to the state, which stays or draws away.
+
+    On an open sheet that cannot be told.
+    """
+
+    def dot(one: Array, other: Array) -> Array:
+        return linalg.total(news.offered * one * other)
+
+    growth = jnp.clip(dot(news.aim, last) / (dot(last, last) + 1e-30), 1, _FASTEST_GROWTH)
+    apart = news.aim - growth[None] * last
+    return (dot(apart, apart) > dot(news.aim, news.aim) / 4) & ~news.sharpness.any(0)
 
 
 def _counts(outcome: Outcome, seen: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from . import (
     slow_errors,
     steering,
 )
-from .belief import Belief, Lag, Memory, Prediction, Surge
+from .belief import Belief, Hindsight, Lag, Memory, Prediction, Surge
 from .reading import Reading
 from .update import Guess, Outcome, update
 
@@ -37,6 +37,7 @@ class Step(NamedTuple):
     prediction: Prediction
     outcome: Outcome
     rejected: Array
+    room: Array  # (m, B): the variance that the prior gained for a leap
 
 
 def initial_params(key: Array, model: Model) -> Params:
@@ -78,7 +79,7 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     if model.units.skips_repeats is not None:
         last_read = jnp.full((len(scaling.y_scale), batch_size), jnp.finfo(mean.dtype).max)
     return Memory(
-        belief, slow, hidden, inputs, last_read, zeros, *watches, zero, zero, zero + 1, zero
+        belief, slow, hidden, inputs, last_read, zeros, *watches, zero, zeros, zero, zero + 1, zero
     )
 
 
@@ -107,21 +108,30 @@ def draws_at(key: Array, times: Array, model: Model, count: int) -> Array:
 
 
 def take_step(
-    model: Model, memory: Memory, row: Row, draws: Array, *, training: bool = False
+    model: Model,
+    memory: Memory,
+    row: Row,
+    draws: Array,
+    hindsight: Hindsight | None = None,
+    *,
+    training: bool = False,
 ) -> tuple[Memory, Step]:
     """In `training` the process noise does not adapt, so that the model must get it right."""
     memory, row = _without_repeats(model, memory, row)
     size, given = model.sensor.state_dim, row.y
+    if hindsight is not None:
+        row = row._replace(y=jnp.where(hindsight.is_glitch[None], jnp.nan, given))
     memory, row = aligned(model, memory, row)
     watchful = model.method.recovery and not training
-    hidden, prediction = predict(model, memory, row, watchful)
+    hidden, prediction = predict(model, memory, row, watchful, hindsight)
+    foreseen = prediction.state_noise
     reading = _reading(model, row, prediction.mean[:size])
     seen = reading.likelihood.seen
     measured, support, lag, surge = seen.any(0), memory.support, memory.lag, memory.surge
     searched, fix = jnp.zeros_like(measured), None
     if model.method.recovery:
         prediction, fix, searched, is_new, refuted = recovery.search(
-            model, memory, prediction, reading, row.dt, watchful
+            model, memory, prediction, reading, row.dt, watchful, hindsight
         )
         support = jnp.where(is_new, 0, support)
         # A false track's corrections all point one way, and that says nothing of the motion.
@@ -151,7 +161,7 @@ def take_step(
         lag = adaptation.watch_lag(lag, outcome, searched)
     if watchful or model.design.has_jumps:
         surge = adaptation.watch_surge(surge, outcome.news, prediction.state_noise, searched)
-    doubt = recovery.doubt(model, memory.doubt, outcome, seen, searched, fix)
+    doubt, aim = recovery.doubt(model, memory, outcome, seen, searched, fix)
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
         outcome.belief,
@@ -163,11 +173,13 @@ def take_step(
         lag,
         surge,
         jnp.where(measured, doubt, memory.doubt),
+        linalg.choose(measured, aim, memory.aim),
         recovery.support(model, support, outcome, seen),
         recovery.unmeasured(outcome, seen),
         jnp.ones_like(memory.started),
     )
-    return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32))
+    room = jnp.maximum(prediction.state_noise - foreseen, 0)
+    return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32), room)
 
 
 def _unless_broken(
@@ -238,12 +250,14 @@ def usable(model: Model, row: Row) -> Row:
 
 
 def predict(
-    model: Model, memory: Memory, row: Row, adapt: bool
+    model: Model, memory: Memory, row: Row, adapt: bool, hindsight: Hindsight | None = None
 ) -> tuple[tuple[Array, ...], Prediction]:
     """The network's new state and the prior, for an `aligned` row."""
     stated = jnp.where(memory.started > 0, row.dt, 1)
     corrected = correction.correct(model, memory, row.inputs, stated, stated / 2)
-    extra = adaptation.livelier(memory.lag, memory.surge, model.units.resolution) if adapt else None
+    extra = None
+    if adapt:
+        extra = adaptation.livelier(memory.lag, memory.surge, model.units.resolution, hindsight)
     prediction = dynamics.predict(model, memory.belief, row.dt * memory.started, corrected, extra)
     return () if corrected is None else corrected.hidden, prediction
 

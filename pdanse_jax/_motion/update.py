@@ -45,7 +45,8 @@ class News(NamedTuple):
     """What a measurement says of each component, were the others as predicted: each (m, B)."""
 
     kick: Array  # how far it is off, in deviations
-    distance: Array  # and squared, in standard units
+    aim: Array  # and in standard units, with no outlier discounted
+    distance: Array  # the mean square of the same, over the channels
     offered: Array  # the channels' information
     refused: Array  # the outliers' part of that
     sharpness: Array  # on an open sheet, the information across it; elsewhere zero
@@ -156,6 +157,7 @@ def _news(prior: Guess, line: Line, solution: _Solution, noise: Array, outliers:
     innovation = solution.residual + linalg.total(solution.slope * solution.mean[:, None], 0)
     return News(
         kick * jax.lax.rsqrt(jnp.maximum(gained, 1e-4 * before + 1e-30)),
+        linalg.total(line.slope * (innovation / noise)[None], 1) / (offered + 1e-30),
         linalg.total(share * (innovation**2 / noise)[None], 1) / (offered + 1e-30),
         offered,
         linalg.total(information * outliers[None], 1),

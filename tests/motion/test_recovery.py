@@ -118,6 +118,14 @@ def test_the_track_is_found_again_after_a_run_of_nonsense(track, states):
     assert track(states, y)[1][140:].max() < 0.3
 
 
+def test_outliers_that_scatter_are_not_followed_though_they_come_in_a_row(knowing, states):
+    model, time = knowing(WALKING, pdanse.Sensor(lambda x: x, 2, NOISE**2), 2), np.arange(LENGTH)
+    is_wild = np.isin(time % 100, range(50, 56))[:, None]
+    y = states + NOISE * np.random.default_rng(1).normal(size=states.shape)
+    y += is_wild * 5 * np.c_[np.cos(2.4 * time), np.sin(2.4 * time)]
+    assert np.abs(pdanse.filter(KEY, model, y).mean - states).max() < 2
+
+
 def test_a_channel_that_is_wrong_from_the_start_does_not_unseat_the_track(track, states):
     y = measured(states)
     y[:, 2] += 5

@@ -1,0 +1,101 @@
+"""What a smoother's first pass tells its second.
+
+The filter responds late: it leaps where it finds the state again, and adds noise once it lags. A
+backward pass cannot undo that, so the filter runs once more, and responds where the trouble began.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core import linalg
+from .._core.model import Model
+from . import dynamics, glitches
+from .belief import Hindsight, Memory
+from .recovery import DOUBTED
+from .recursion import Step
+
+_FURTHER = 2.0  # times a leap's squared size: a measurement that lay further off was an outlier
+# Of the lag's sum, per step back. A faster fall gains less on lively motion, and a slower one makes
+# more of a false alarm.
+_FALL = 1.0
+
+
+class Clues(NamedTuple):
+    """What the first pass notes of each step."""
+
+    move: glitches.Move
+    room: Array  # (m, B): as in `Step`
+    excess: Array  # (m, B): the `Lag`'s
+    is_open: Array  # (B,): the measurement, if there is one, does not fix the state
+    is_doubted: Array  # (B,)
+    surprise: Array  # (B,): the measurement's squared distance from the prediction, in its noise
+    dt: Array  # (B,)
+
+
+def noted(earlier: Memory, memory: Memory, step: Step) -> Clues:
+    news = step.outcome.news
+    beliefs = earlier.belief, step.prediction, memory.belief
+    before, predicted, updated = (belief.mean[: len(step.room)] for belief in beliefs)
+    return Clues(
+        glitches.Move(before, predicted, updated, news.offered),
+        step.room,
+        memory.lag.excess,
+        is_open=memory.unmeasured > 0,
+        is_doubted=jnp.abs(memory.doubt) > DOUBTED,
+        surprise=linalg.total(news.offered * news.distance),
+        dt=step.row.dt,
+    )
+
+
+def blank(model: Model, length: int, width: int) -> Hindsight:
+    zeros = jnp.zeros((length, model.sensor.state_dim, width), model.scaling.state_scale.dtype)
+    never = jnp.zeros((length, width), bool)
+    return Hindsight(zeros, zeros, never, never)
+
+
+def drawn_from(model: Model, clues: Clues) -> Hindsight:
+    """Both are (T, ..., B). A leap's room goes back as far as the last step that held the track.
+
+    The blind steps among those share it as noise, and the doubted ones search for the state.
+    """
+    move, room, excess, is_open, is_doubted, surprise, dt = jax.lax.stop_gradient(clues)
+    is_glitch = jnp.zeros_like(is_doubted)
+    if not model.design.has_jumps:  # otherwise the state may well leap away and back
+        is_glitch, is_back = glitches.found(model, move, dt, is_doubted)
+        room, excess = (jnp.where((is_glitch | is_back)[:, None], 0, a) for a in (room, excess))
+
+    # A component that no channel reads is held by way of the others.
+    is_blind = is_open[:, None] | ((move.information == 0) & move.information.any(0, keepdims=True))
+    is_astray = is_blind | is_doubted[:, None]
+    shove = _largest_ahead(_shove_for(model, room, is_astray, is_blind * dt[:, None]), is_astray)
+    leap = _largest_ahead((room > 0).any(1) * surprise, is_open | is_doubted)
+    is_lost = is_doubted & (surprise < _FURTHER * leap)
+    # Each search clears the doubt, so the one that ended the run would not come by itself.
+    is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
+    excess = jnp.maximum(excess, _largest_ahead(excess, excess > 0, _FALL))
+    return Hindsight(shove * is_blind, excess, is_lost, is_glitch)
+
+
+def _shove_for(model: Model, room: Array, is_astray: Array, blind_time: Array) -> Array:
+    """The σᵥ² that would have made each step's `room` in the blind time before it."""
+
+    def step(unseen: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        room, is_astray, blind_time = now
+        needed = room / dynamics.spread_per_shove(model, jnp.maximum(unseen, 1))
+        return is_astray * (unseen + blind_time), needed
+
+    return jax.lax.scan(step, jnp.zeros_like(room[0]), (room, is_astray, blind_time))[1]
+
+
+def _largest_ahead(values: Array, is_in_run: Array, fall: float = 0.0) -> Array:
+    """At each step of a run, the largest of the later `values` up to the step that ends it."""
+
+    def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, is_in_run = now
+        later = jnp.where(is_in_run, later - fall, 0)
+        return jnp.maximum(later, value), later
+
+    return jax.lax.scan(step, jnp.zeros_like(values[0]), (values, is_in_run), reverse=True)[1]
