@@ -120,12 +120,16 @@ def doubt(
     scatters = surprised & (earlier > DOUBTED) & _points_elsewhere(outcome.news, memory.aim)
     weight = jax.lax.stop_gradient(jnp.where(scatters, _SCATTERED * weight, weight))
     aim = jax.lax.stop_gradient(linalg.choose(surprised, outcome.news.aim, memory.aim))
-    count = _DOUBT_MEMORY**weight * jnp.where(searched, 0, earlier) + surprised * weight
-    count = jnp.where(earlier < 0, jnp.minimum(earlier + 1, 0), count)
+    count = _DOUBT_MEMORY**weight * jnp.where(searched, 0, jnp.maximum(earlier, 0))
+    count += surprised * weight
     if fix is None:
         return count, aim
-    # A search that finds nothing better means that some channels are at fault.
-    return jnp.where((earlier > _LOST) & (fix.widening == 1), -_RESPITE, count), aim
+    # A search that finds nothing better means that some channels are at fault, but only as long as
+    # the others hold the track. Without them, the state may just not have gone far enough yet.
+    is_held = (wild == 0) | (degrees - wild >= model.sensor.state_dim)
+    count = jnp.where((earlier < 0) & is_held, jnp.minimum(earlier + 1, 0), count)
+    in_vain = (earlier > _LOST) & (fix.widening == 1) & surprised
+    return jnp.where(in_vain, jnp.where(is_held, -_RESPITE, earlier), count), aim
 
 
 def _points_elsewhere(news: News, last: Array) -> Array:

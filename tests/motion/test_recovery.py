@@ -102,6 +102,15 @@ def test_a_target_that_was_parked_in_training_is_followed_when_it_moves_off(trac
     assert errors[100:].max() < 1 and rms(errors[150:]) < 0.15
 
 
+def test_a_search_that_comes_too_early_does_not_let_the_target_get_away(knowing):
+    """At some speeds the first search finds the target too near to be worth leaving the track."""
+    model = knowing(World(*np.array(PARKED[:6])[:, :1]), pdanse.Sensor(lambda x: x, 1, NOISE**2), 1)
+    speeds = NOISE * np.linspace(0.3, 1.5, 30)[:, None, None]
+    states = speeds * np.maximum(np.arange(200) - 100, 0)[None, :, None]
+    y = states + NOISE * np.random.default_rng(0).normal(size=states.shape)
+    assert np.abs(pdanse.filter(KEY, model, y).mean - states).max() < 15 * NOISE
+
+
 def test_the_track_is_found_again_after_a_blackout_in_which_the_target_went_elsewhere(
     track, states
 ):
