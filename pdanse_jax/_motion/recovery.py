@@ -107,7 +107,13 @@ def support(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Arra
 
 
 def doubt(
-    model: Model, memory: Memory, outcome: Outcome, seen: Array, searched: Array, fix: Fix | None
+    model: Model,
+    memory: Memory,
+    outcome: Outcome,
+    seen: Array,
+    searched: Array,
+    fix: Fix | None,
+    watchful: bool,
 ) -> tuple[Array, Array]:
     """The fading count of surprises, and where the last one pointed.
 
@@ -126,9 +132,10 @@ def doubt(
         return count, aim
     # A search that finds nothing better means that some channels are at fault, but only as long as
     # the others hold the track. Without them, the state may just not have gone far enough yet.
-    is_held = (wild == 0) | (degrees - wild >= model.sensor.state_dim)
+    # Training always pauses, or searches would make up for a motion that is too stiff.
+    is_held = (wild == 0) | (degrees - wild >= model.sensor.state_dim) | (not watchful)
     count = jnp.where((earlier < 0) & is_held, jnp.minimum(earlier + 1, 0), count)
-    in_vain = (earlier > _LOST) & (fix.widening == 1) & surprised
+    in_vain = (earlier > _LOST) & (fix.widening == 1)
     return jnp.where(in_vain, jnp.where(is_held, -_RESPITE, earlier), count), aim
 
 

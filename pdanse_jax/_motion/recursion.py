@@ -161,7 +161,7 @@ def take_step(
         lag = adaptation.watch_lag(lag, outcome, searched)
     if watchful or model.design.has_jumps:
         surge = adaptation.watch_surge(surge, outcome.news, prediction.state_noise, searched)
-    doubt, aim = recovery.doubt(model, memory, outcome, seen, searched, fix)
+    doubt, aim = recovery.doubt(model, memory, outcome, seen, searched, fix, watchful)
     rejected = jnp.where(seen, outcome.outliers, ~jnp.isnan(given))
     memory = Memory(
         outcome.belief,
