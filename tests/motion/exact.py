@@ -125,3 +125,7 @@ def assert_same(found, exact, tolerance=2e-3):
     assert np.shape(found.mean) == np.shape(exact.mean)
     for distance in distances(found, exact):
         assert distance.max() < tolerance
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))

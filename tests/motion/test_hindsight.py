@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from tests.motion import exact
-from tests.motion.exact import World
+from tests.motion.exact import World, rms
 
 KEY, LENGTH, NOISE = jax.random.key(0), 400, 0.1
 TIME, DT = np.arange(LENGTH)[:, None], np.ones(LENGTH)
@@ -23,10 +23,6 @@ def model(knowing):
 
 def during(start, stop):
     return (start <= TIME) & (stop > TIME)
-
-
-def rms(errors):
-    return np.sqrt(np.mean(np.square(errors)))
 
 
 def textbook(y):

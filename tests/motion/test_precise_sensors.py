@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pdanse_jax as pdanse
 from pdanse_jax.cli.learned import learned_lines
 from tests.motion import exact
-from tests.motion.exact import World
+from tests.motion.exact import World, rms
 
 KEY, LENGTH, NOISE = jax.random.key(0), 1500, 0.02
 SENSOR = pdanse.Sensor(lambda state: state, 1, NOISE**2)
@@ -17,10 +17,6 @@ WANDERING = World(*np.array([0.05, 0.05, 0.1, 0, 10, 0.1])[:, None])
 
 def measured(states, seed=1):
     return states + NOISE * np.random.default_rng(seed).normal(size=states.shape)
-
-
-def rms(errors):
-    return np.sqrt(np.mean(np.square(errors)))
 
 
 def wandering(livelier=1, length=LENGTH):

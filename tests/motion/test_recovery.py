@@ -7,7 +7,7 @@ import pytest
 
 import pdanse_jax as pdanse
 from tests.motion import exact
-from tests.motion.exact import World
+from tests.motion.exact import World, rms
 
 KEY, LENGTH, NOISE = jax.random.key(0), 400, 0.1
 ANCHORS = np.array([[-10.0, -10], [10, -10], [10, 10], [-10, 10]])
@@ -43,10 +43,6 @@ def track(knowing):
         return estimate, np.linalg.norm(estimate.mean - states, axis=-1)
 
     return run
-
-
-def rms(errors):
-    return np.sqrt(np.mean(errors**2))
 
 
 def test_a_healthy_run_keeps_to_a_kalman_filter_that_is_linearised_at_the_truth(track, states):
