@@ -32,6 +32,7 @@ MOTIONS = {
     "longer-steps": "Uneven time steps, four times as long as in training",
     "velocity": "Velocity, from measured positions",
     "quieter-sensor": "The noise falls tenfold after training",
+    "louder-sensor": "The noise rises tenfold after training",
     "logarithm": "A positive state over three decades, `h = log`",
     "mixed-oscillators": "Eight states through a matrix of condition 89",
     "sharp-turns": "A steady speed with sharp turns",

@@ -166,6 +166,14 @@ def quieter_sensor(rng: Generator) -> Problem:
     return _beside_the_measurement(system.problem(train, test))
 
 
+def louder_sensor(rng: Generator) -> Problem:
+    """It rises tenfold. The reference is told of that, and the filter is not."""
+    system = _coasting(density=0.01, noise_std=1.0, speed_std=0.5)
+    loud = system._replace(noise_std=10.0)
+    problem = loud.problem(system.simulate(rng, 25, 200), loud.simulate(rng, 5, 1000))
+    return problem._replace(sensor=sensors.linear(system.matrix, noise_var=system.noise_std**2))
+
+
 def logarithm(rng: Generator) -> Problem:
     """A positive state that swings between about 0.03 and 30, measured by its logarithm."""
 
@@ -243,6 +251,7 @@ CASES: dict[str, Callable[[Generator], Problem]] = {
     "longer-steps": longer_steps,
     "velocity": velocity,
     "quieter-sensor": quieter_sensor,
+    "louder-sensor": louder_sensor,
     "logarithm": logarithm,
     "mixed-oscillators": mixed_oscillators,
     "sharp-turns": sharp_turns,

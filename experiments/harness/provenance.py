@@ -46,6 +46,7 @@ _ONLY_STAGED = (
     "_training/sensor_parameters.py",
     "_training/sensor_regression.py",
     "_training/spans.py",
+    "_training/spells.py",
     "_training/stages.py",
     "_training/survey.py",
     "_training/dead_reckoning.py",
@@ -56,7 +57,7 @@ _ONLY_STAGED = (
 _ONLY_STAGED_NAMES = (
     *("Noise", "Profile", "Units"),
     *("learned_noise", "noise_powers", "variance_factor", "outlier_share", "sensor_gain"),
-    *("rates", "has_jumps"),
+    *("rates", "has_jumps", "follows_level", "has_spells"),
 )
 _ONLY_LARGE = ("_law/*", "_training/laws.py", "_training/sparse_regression.py")
 _ONLY_SMOOTHED = ("_training/smoother.py", "_recurrent/smoothing.py")

@@ -85,7 +85,7 @@ class Design(NamedTuple):
     by_component: bool  # the prior is diagonal and channel i depends on component i alone
     learned_noise: bool  # the sensor's noise_var is learned, not stated
     # With a motion model:
-    learned: tuple[str, ...] = ()  # "slow", "delay", "lead", "jumps", and the noise's parameters
+    learned: tuple[str, ...] = ()  # parts of the noise, and "lead", "jumps" and "spells"
     slow: bool = False  # the reported covariance allows for slow errors
     network: bool = False  # a network corrects the motion
     # Without one:
@@ -96,6 +96,16 @@ class Design(NamedTuple):
     @property
     def has_jumps(self) -> bool:
         return "jumps" in self.learned
+
+    @property
+    def follows_level(self) -> bool:
+        """The filter follows the noise where it is louder or quieter than in training."""
+        return "level" in self.learned
+
+    @property
+    def has_spells(self) -> bool:
+        """The training data had loud spells, so training follows the level too."""
+        return "spells" in self.learned
 
 
 class Noise(NamedTuple):

@@ -25,6 +25,7 @@ class Innovations(NamedTuple):
     residual: np.ndarray  # y less the offset and h at the posterior's mean
     spread: np.ndarray  # the prior's variance of h
     profile: np.ndarray  # the noise's variance over a typical step's
+    level: np.ndarray  # and over what training would have it be, as the filter found it
     steps: Steps
     sensor: Sensor
     noise: ExpectedNoise
@@ -36,16 +37,20 @@ class Innovations(NamedTuple):
 
     @property
     def white_var(self) -> np.ndarray:
-        return self.profile * self.steps.white_var
+        return self.profile * self.level * self.steps.white_var
 
     @property
     def slow_var(self) -> np.ndarray:
-        return self.profile * self.noise.slow_var
+        return self.profile * self.level * self.noise.slow_var
 
     @property
     def slow_range(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.noise.slow_range(np.sum(~np.isnan(self.y), axis=0))
-        return self.profile * low, self.profile * high
+        return self.profile * self.level * low, self.profile * self.level * high
+
+    @property
+    def as_trained(self) -> "Innovations":
+        return self if self.noise.has_spells else self._replace(level=np.ones_like(self.level))
 
     def scores(self, values: np.ndarray, variance: np.ndarray | float = 1.0) -> np.ndarray:
         """Standard normal if `variance` is right. Outliers that `dof` expects count for little."""
@@ -62,9 +67,8 @@ class Innovations(NamedTuple):
         return self._replace(y=y, innovation=innovation, residual=residual)
 
     def take(self, rows: np.ndarray) -> "Innovations":
-        y, innovation, residual, spread, profile = (part[rows] for part in self[:5])
-        steps = self.steps.take(rows)
-        return Innovations(y, innovation, residual, spread, profile, steps, self.sensor, self.noise)
+        arrays = (part[rows] for part in self[:6])
+        return Innovations._make((*arrays, self.steps.take(rows), self.sensor, self.noise))
 
 
 def unit_draws(steps: Steps) -> np.ndarray:
@@ -111,11 +115,14 @@ def compare(sensor: Sensor, noise: ExpectedNoise, steps: Steps, draws: np.ndarra
     y = np.where(np.isfinite(steps.y), steps.y, np.nan).astype(float)
     innovation = wrapped(y - noise.offset - central - shift, sensor.angles)
     residual = wrapped(y - noise.offset - fitted, sensor.angles)
-    profile = noise.profile(steps.prior_mean, steps.context) if noise.profile else np.ones_like(y)
-    found = Innovations(y, innovation, residual, spread, profile, steps, sensor, noise)
+    ones = np.ones_like(y)
+    profile = noise.profile(steps.prior_mean, steps.context) if noise.profile else ones
+    found = Innovations(y, innovation, residual, spread, profile, ones, steps, sensor, noise)
+    variance = found.white_var + found.slow_var
     if noise.is_delayed:  # what an update by this channel alone would have left
-        variance = found.white_var + found.slow_var
         found = found._replace(residual=innovation * variance / (variance + spread))
+    if noise.level is not None:
+        found = found._replace(level=noise.level(*found[:4], variance))
     # An estimate counts the rejected values without naming them: they are the furthest off.
     rank = np.argsort(np.argsort(-np.abs(found.deviations), axis=1), axis=1)
     return found.without(rank < steps.doubted[:, None])

@@ -11,7 +11,9 @@ from scipy import special
 
 from .._core.measurement import Sensor
 from .._core.model import Model
+from .._motion import loudness
 from .._motion.profile import relative_variance
+from .._motion.update import Channels
 
 # How seldom a healthy run's slow errors may fall outside `slow_range`, on each side.
 _UNLIKELY = 1e-4
@@ -33,6 +35,9 @@ class ExpectedNoise(NamedTuple):
     # From states (steps, m) and their context, the factor (steps, n) on both variances.
     profile: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
     skips_repeats: np.ndarray | bool = False
+    # From y, the innovation, residual, spread and variance, the further factor that was followed.
+    level: Callable[..., np.ndarray] | None = None
+    has_spells: bool = False  # that factor varied in training too
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest mean square that the slow errors may show in so many steps.
@@ -65,9 +70,25 @@ def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
         sensor = replace(sensor, noise_var=factor * np.asarray(sensor.noise_var))
     correlation = np.exp(-units.time_step / time) if model.design.slow else 0.0
     profile = None if units.profile is None else partial(_profile, model)
-    return sensor, ExpectedNoise(
-        factor, offset, slow, correlation, float(outliers), bool(delay), gain, profile, skips > 0
-    )
+    level = partial(_level, model) if model.design.follows_level else None
+    noise = factor, offset, slow, correlation, float(outliers), bool(delay), gain, profile
+    return sensor, ExpectedNoise(*noise, skips > 0, level, model.design.has_spells)
+
+
+def _level(
+    model: Model,
+    y: np.ndarray,
+    innovation: np.ndarray,
+    residual: np.ndarray,
+    spread: np.ndarray,
+    variance: np.ndarray,
+) -> np.ndarray:
+    """An estimate does not hold the levels, but it holds all that the filter found them from."""
+    unit = np.asarray(model.units.noise_std, float)
+    y = np.where(np.isfinite(innovation + residual + spread), y, np.nan)
+    parts = y, innovation / unit, residual / unit, spread / unit**2, variance / unit**2
+    y, *channels, variance = (np.clip(part, -1e15, 1e15)[..., None] for part in parts)
+    return np.asarray(loudness.replayed(model, y, Channels(*channels), variance), float)[..., 0]
 
 
 def _profile(model: Model, states: np.ndarray, context: np.ndarray | None) -> np.ndarray:

@@ -13,6 +13,7 @@ from .wording import named
 # Each channel's noise as a multiple of the expected variance; NaN unless surely past the limit.
 Evidence = Callable[[Innovations, float], np.ndarray]
 _FAR_BELOW_STATED = 0.04  # a fifth of the deviation
+_FOLLOWED = " The filter follows a change in white noise by itself, but some steps late."
 
 
 def wrong_noise(found: Innovations, *, trained: bool) -> list[str]:
@@ -38,14 +39,14 @@ def wrong_noise(found: Innovations, *, trained: bool) -> list[str]:
     elif np.isfinite(jitter := _jitter(found)).any():
         messages.append(
             f"{subject} looks too small for {_channels(jitter)}: the measurements jitter from step "
-            f"to step with {np.nanmedian(jitter):.2g} times its variance, and the filter takes "
-            f"that for motion.{since.format('grown')} Unless the state really jumps about so, "
+            f"to step with {np.nanmedian(jitter):.2g} times its variance, which can pass "
+            f"for motion.{since.format('grown')} Unless the state really jumps about so, "
             f"raise noise_var{remedy}; for outliers, set dof."
         )
-    if messages:
-        return messages
-    changes = _change(found, _quieter, 0.2, "falls"), _change(found, _louder, 4, "rises")
-    return [message for message in changes if message]
+    if not messages:
+        changes = _change(found, _quieter, 0.2, "falls"), _change(found, _louder, 4, "rises")
+        messages = [message for message in changes if message]
+    return [message + _FOLLOWED * (found.noise.level is not None) for message in messages]
 
 
 def too_smooth(found: Innovations) -> str | None:

@@ -137,7 +137,7 @@ def judge(
     stale = repeats.are_stale(steps.y, steps.sequence)
     tracked = found.without(lost[rows, None] | stale)
     lagging, chasing = prediction_checks.correlation(tracked)
-    sizes: Sequence[str | None] = noise_checks.wrong_noise(tracked, trained=trained)
+    sizes: Sequence[str | None] = noise_checks.wrong_noise(tracked.as_trained, trained=trained)
     sizes = sizes or (*prediction_checks.wrong_size(tracked), chasing)
     messages = [
         degrees.taken_for_radians(sensor, steps),
@@ -148,7 +148,7 @@ def judge(
         tracking.degenerate_weights(ess),
         repeats.taken_for_news(steps, stale),
         repeats.frozen(steps) or saturation.saturated(sensor, steps, stale),
-        None if labelled else noise_checks.too_smooth(found),
+        None if labelled else noise_checks.too_smooth(found.as_trained),
         *sizes,
         lagging,
         None if labelled else identifiability.hidden_state(sensor, sample, rates),

@@ -50,6 +50,11 @@ def livelier(lag: Lag, surge: Surge, resolution: AnyArray, hindsight: Hindsight 
     return Livelier(extra, 1 / (1 + beyond) ** 2, factor)
 
 
+def is_livelier(lag: Lag, surge: Surge) -> Array:
+    """(B,): both sums are past chance, which loud noise seldom brings about."""
+    return ((lag.excess > _CHANCE) & (surge.excess > _SURGE_CHANCE)).any(0)
+
+
 def watch_lag(lag: Lag, outcome: Outcome, searched: Array) -> Lag:
     """Take in one update's correction, for the components that it informed."""
     before = linalg.total(outcome.prior_factor**2, 1)

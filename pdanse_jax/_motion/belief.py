@@ -33,6 +33,15 @@ class Surge(NamedTuple):
     refused: Array  # 1 if the last values that told of the component were outliers
 
 
+class Loudness(NamedTuple):
+    """Evidence of each channel's level of noise."""
+
+    chances: Array  # (levels, n, B)
+    reading: Array  # (n, B): the last one
+    residual: Array  # (n, B): what its update left
+    change: Array  # (n, B): its innovation, less the residual before
+
+
 class Livelier(NamedTuple):
     """Changes to the motion model: each (m, B)."""
 
@@ -48,11 +57,13 @@ class Hindsight(NamedTuple):
     excess: Array  # (m, B): the least that is taken for the `Lag`'s
     is_lost: Array  # (B,): the state is to be sought
     is_glitch: Array  # (B,): the measurement is to be left out
+    level: Array | None  # (n, B): the least that is taken for the noise's
 
 
 class Memory(NamedTuple):
     belief: Belief
     slow: SlowErrors | None
+    loudness: Loudness | None
     hidden: tuple[Array, ...]  # the network's; empty without one
     inputs: Array | None  # (k, B): as last used, where they run ahead of the measurements
     last_read: Array | None  # (n, B): each channel's last value, where repeats are skipped

@@ -25,7 +25,7 @@ class Trace(NamedTuple):
     loading: Array  # of the estimate's components on the whitened z, in the user's units
     backward: Backward
     added_cov: Array | None  # from the errors that the update ignores
-    clues: hindsight.Clues
+    clues: hindsight.Clues | None = None
 
 
 def advance(model: Model, memory: Memory, row: Row, draws: Array) -> tuple[Memory, Estimate]:
@@ -42,7 +42,8 @@ def trace(
     known: Hindsight | None = None,
 ) -> tuple[Memory, Trace]:
     updated, step = recursion.take_step(model, memory, row, draws, known)
-    return updated, _traced(model, memory, updated, step, velocity)
+    clues = None if known is None else hindsight.noted(updated, step)
+    return updated, _traced(model, memory, updated, step, velocity)._replace(clues=clues)
 
 
 def smooth(
@@ -55,12 +56,18 @@ def smooth(
     if not model.method.recovery:
         return _backward(model, forward(None))
 
-    def there_and_back(known: Hindsight, _: None) -> tuple[Hindsight, Estimate]:
+    def one_pass(known: Hindsight, is_first: Array) -> tuple[Hindsight, Estimate]:
         traces = forward(known)
-        return hindsight.drawn_from(model, traces.clues), _backward(model, traces)
+        clues = traces.clues
+        assert clues is not None
+        return jax.lax.cond(
+            is_first,
+            lambda: (hindsight.drawn_from(model, clues), traces.estimate),
+            lambda: (known, _backward(model, traces)),
+        )
 
     # As a loop, the filter is compiled once.
-    both = jax.lax.scan(there_and_back, hindsight.blank(model, length, width), length=2)[1]
+    both = jax.lax.scan(one_pass, hindsight.blank(model, length, width), jnp.arange(2) == 0)[1]
     first = jax.tree.map(lambda part: part[0], both)
     return first._replace(mean=both.mean[1], cov=both.cov[1], rejected=both.rejected.max(0))
 
@@ -111,7 +118,7 @@ def look_ahead(model: Model, memory: Memory, later: Row, horizon: int) -> Gaussi
 
 
 def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity: bool) -> Trace:
-    row, prediction, outcome, rejected, _ = step
+    row, prediction, outcome, rejected = step[:4]
     mean, loading = _reported(model, memory, row, velocity)
     before = Belief(
         prediction.mean, dynamics.sources(prediction) if velocity else outcome.prior_factor
@@ -121,7 +128,11 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
     if model.units.dropped_var is not None:
         added.append(masked_noise.cov(model, outcome, loading))
     if velocity and model.units.input_jitter is not None:
-        added.append(input_jitter.cov(model, memory, row))
+
+        def given(inputs: Array) -> Array:
+            return _as_measured(model, memory, row._replace(inputs=inputs), True)[0]
+
+        added.append(input_jitter.cov(model, given, row.inputs))
     added_cov = reduce(jnp.add, added) if added else None
     # The prior stays as it predicts the measurements, so that innovations can be judged by it.
     estimate = Estimate(
@@ -131,9 +142,7 @@ def _traced(model: Model, earlier: Memory, memory: Memory, step: Step, velocity:
         outcome.log_likelihood,
         rejected,
     )
-    return Trace(
-        estimate, loading, outcome.backward, added_cov, hindsight.noted(earlier, memory, step)
-    )
+    return Trace(estimate, loading, outcome.backward, added_cov)
 
 
 def _reported(model: Model, memory: Memory, row: Row, velocity: bool) -> tuple[Array, Array]:

@@ -18,7 +18,6 @@ _NEARER = 4.0  # times, that one update must bring the estimate to the old track
 class Move(NamedTuple):
     """One step of the filter: each (m, B), in the user's units."""
 
-    before: Array
     predicted: Array
     updated: Array
     information: Array  # that its channels offer, in standard units
@@ -33,14 +32,16 @@ class _Left(NamedTuple):
 
 
 def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Array, Array]:
-    """Which steps lie in a glitch, and which end one. All are (T, ..., B)."""
+    """Which steps are off the track that the filter left, and which leap back to it: (T, B)."""
 
     def less(one: Array, other: Array) -> Array:
         return wrap(one - other, model.sensor.state_angles, axis=0)
 
-    def follow(left: _Left, now: tuple[Move, Array, Array]) -> tuple[_Left, tuple[Array, Array]]:
-        move, dt, is_doubted = now
-        is_off, rate = left.age > 0, less(move.predicted, move.before) / (dt[None] + 1e-6)
+    def follow(
+        left: _Left, now: tuple[Move, Array, Array, Array]
+    ) -> tuple[_Left, tuple[Array, Array]]:
+        move, before, dt, is_doubted = now
+        is_off, rate = left.age > 0, less(move.predicted, before) / (dt[None] + 1e-6)
         state = linalg.choose(is_off, left.state + dt[None] * left.rate, move.predicted)
         weight = move.information / model.scaling.state_scale[:, None] ** 2
         far, near = (
@@ -52,12 +53,6 @@ def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Arra
         rate = linalg.choose(is_off, left.rate, rate)
         return _Left(state, rate, (left.age + 1) * is_away), (is_away, is_back)
 
-    def mark(comes_back: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_away, is_back = now
-        return is_back | (comes_back & is_away), comes_back & is_away
-
-    zeros = jnp.zeros_like(moves.before[0])
-    on_track = _Left(zeros, zeros, zeros[0])
-    is_away, is_back = jax.lax.scan(follow, on_track, (moves, dt, is_doubted))[1]
-    never = jnp.zeros_like(is_back[0])
-    return jax.lax.scan(mark, never, (is_away, is_back), reverse=True)[1], is_back
+    before = jnp.concatenate([moves.predicted[:1], moves.updated[:-1]])
+    zeros = jnp.zeros_like(before[0])
+    return jax.lax.scan(follow, _Left(zeros, zeros, zeros[0]), (moves, before, dt, is_doubted))[1]

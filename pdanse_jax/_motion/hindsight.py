@@ -12,7 +12,7 @@ from jax import Array
 
 from .._core import linalg
 from .._core.model import Model
-from . import dynamics, glitches
+from . import dynamics, glitches, loudness
 from .belief import Hindsight, Memory
 from .recovery import DOUBTED
 from .recursion import Step
@@ -33,27 +33,28 @@ class Clues(NamedTuple):
     is_doubted: Array  # (B,)
     surprise: Array  # (B,): the measurement's squared distance from the prediction, in its noise
     dt: Array  # (B,)
+    loudness: loudness.Evidence | None
 
 
-def noted(earlier: Memory, memory: Memory, step: Step) -> Clues:
-    news = step.outcome.news
-    beliefs = earlier.belief, step.prediction, memory.belief
-    before, predicted, updated = (belief.mean[: len(step.room)] for belief in beliefs)
+def noted(memory: Memory, step: Step) -> Clues:
+    news, size = step.outcome.news, len(step.room)
     return Clues(
-        glitches.Move(before, predicted, updated, news.offered),
+        glitches.Move(step.prediction.mean[:size], memory.belief.mean[:size], news.offered),
         step.room,
         memory.lag.excess,
         is_open=memory.unmeasured > 0,
         is_doubted=jnp.abs(memory.doubt) > DOUBTED,
         surprise=linalg.total(news.offered * news.distance),
         dt=step.row.dt,
+        loudness=step.loudness,
     )
 
 
 def blank(model: Model, length: int, width: int) -> Hindsight:
     zeros = jnp.zeros((length, model.sensor.state_dim, width), model.scaling.state_scale.dtype)
     never = jnp.zeros((length, width), bool)
-    return Hindsight(zeros, zeros, never, never)
+    level = jnp.zeros((length, len(model.scaling.y_scale), width), zeros.dtype)
+    return Hindsight(zeros, zeros, never, never, level if model.design.follows_level else None)
 
 
 def drawn_from(model: Model, clues: Clues) -> Hindsight:
@@ -61,10 +62,11 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
 
     The blind steps among those share it as noise, and the doubted ones search for the state.
     """
-    move, room, excess, is_open, is_doubted, surprise, dt = jax.lax.stop_gradient(clues)
+    move, room, excess, is_open, is_doubted, surprise, dt, heard = jax.lax.stop_gradient(clues)
     is_glitch = jnp.zeros_like(is_doubted)
     if not model.design.has_jumps:  # otherwise the state may well leap away and back
-        is_glitch, is_back = glitches.found(model, move, dt, is_doubted)
+        is_away, is_back = glitches.found(model, move, dt, is_doubted)
+        is_glitch = _largest_ahead(is_back.astype(dt.dtype), is_away) > 0
         room, excess = (jnp.where((is_glitch | is_back)[:, None], 0, a) for a in (room, excess))
 
     # A component that no channel reads is held by way of the others.
@@ -76,7 +78,8 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
     # Each search clears the doubt, so the one that ended the run would not come by itself.
     is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
     excess = jnp.maximum(excess, _largest_ahead(excess, excess > 0, _FALL))
-    return Hindsight(shove * is_blind, excess, is_lost, is_glitch)
+    level = heard and loudness.ahead(model, heard)
+    return Hindsight(shove * is_blind, excess, is_lost, is_glitch, level)
 
 
 def _shove_for(model: Model, room: Array, is_astray: Array, blind_time: Array) -> Array:

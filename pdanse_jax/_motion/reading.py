@@ -8,8 +8,9 @@ from jax import Array
 
 from .._core import linalg
 from .._core.reals import AnyArray
-from .._update.likelihood import IMPOSSIBLE, Likelihood
+from .._update.likelihood import IMPOSSIBLE, Likelihood, student_scale
 
+NORMAL_95 = 1.96  # deviations
 GATE = 5.0  # deviations: the furthest that a residual is believed
 _OUTLIER_WIDTH = 10.0  # of their Cauchy density, in deviations
 _FURTHEST = 1e12  # squared deviations; further out the derivatives would overflow
@@ -27,6 +28,12 @@ class Reading(NamedTuple):
     scale: AnyArray  # (m,): the state's standard unit
     outlier_share: Array | None = None
     gain: Array | None = None  # (n,): on h
+
+    @property
+    def ordinary_var(self) -> Array:
+        """That of the values between outliers, which with `dof` exceeds the squared scale."""
+        dof = self.likelihood.sensor.dof
+        return self.noise if dof is None else self.noise / student_scale(dof) ** 2
 
     def predict(self, states: Array) -> Array:
         """(P, n, B) at `states` (P, m, B)."""
@@ -47,7 +54,7 @@ class Reading(NamedTuple):
             beyond = jnp.log(jnp.maximum(squares / GATE**2, 1))
             squares = jnp.minimum(squares, GATE**2) + GATE**2 * beyond
         else:
-            usual, outlying = self._densities(squares)
+            usual, outlying = densities(squares, self.outlier_share)
             squares = jnp.where(self.likelihood.seen[None], -2 * jnp.log(usual + outlying), 0)
         return linalg.total(jnp.where(possible, squares, -2 * IMPOSSIBLE), 1)
 
@@ -63,7 +70,7 @@ class Reading(NamedTuple):
             return (dof + ratio) / (dof + 1) + outlying
         if self.outlier_share is None:
             return 1 + jnp.maximum(ratio / GATE**2 - 1, 0) * total / self.noise
-        usual, outlying = self._densities(ratio)
+        usual, outlying = densities(ratio, self.outlier_share)
         believed = usual / (usual + outlying)
         pull = believed + (1 - believed) * 2 / (_OUTLIER_WIDTH**2 + jnp.minimum(ratio, _FURTHEST))
         return 1 + (1 / pull - 1) * total / self.noise
@@ -72,14 +79,14 @@ class Reading(NamedTuple):
         squares = residual**2 / (self.noise + uncertainty)
         if self.outlier_share is None:
             return squares > GATE**2
-        return jnp.less(*self._densities(squares))
+        return jnp.less(*densities(squares, self.outlier_share))
 
-    def _densities(self, squares: Array) -> tuple[Array, Array]:
-        """The usual values' part and the outliers', over the peak of the former's Gaussian."""
-        assert self.outlier_share is not None
-        peak = self.outlier_share * math.sqrt(2 / math.pi) / _OUTLIER_WIDTH
-        outlying = peak / (1 + jnp.minimum(squares, _FURTHEST) / _OUTLIER_WIDTH**2)
-        return (1 - self.outlier_share) * jnp.exp(-squares / 2), outlying
+
+def densities(squares: Array, outlier_share: Array) -> tuple[Array, Array]:
+    """The usual values' part and the outliers', over the peak of the former's Gaussian."""
+    peak = outlier_share * math.sqrt(2 / math.pi) / _OUTLIER_WIDTH
+    outlying = peak / (1 + jnp.minimum(squares, _FURTHEST) / _OUTLIER_WIDTH**2)
+    return (1 - outlier_share) * jnp.exp(-squares / 2), outlying
 
 
 class Line(NamedTuple):

@@ -19,6 +19,7 @@ from . import (
     correction,
     dynamics,
     jumps,
+    loudness,
     noise,
     profile,
     recovery,
@@ -38,6 +39,7 @@ class Step(NamedTuple):
     outcome: Outcome
     rejected: Array
     room: Array  # (m, B): the variance that the prior gained for a leap
+    loudness: loudness.Evidence | None
 
 
 def initial_params(key: Array, model: Model) -> Params:
@@ -79,7 +81,19 @@ def blank_memory(model: Model, batch_size: int) -> Memory:
     if model.units.skips_repeats is not None:
         last_read = jnp.full((len(scaling.y_scale), batch_size), jnp.finfo(mean.dtype).max)
     return Memory(
-        belief, slow, hidden, inputs, last_read, zeros, *watches, zero, zeros, zero, zero + 1, zero
+        belief,
+        slow,
+        loudness.blank(model, batch_size),
+        hidden,
+        inputs,
+        last_read,
+        zeros,
+        *watches,
+        zero,
+        zeros,
+        zero,
+        zero + 1,
+        zero,
     )
 
 
@@ -116,7 +130,10 @@ def take_step(
     *,
     training: bool = False,
 ) -> tuple[Memory, Step]:
-    """In `training` the process noise does not adapt, so that the model must get it right."""
+    """In `training` the noises do not adapt, so that the model must get them right.
+
+    Spells of loud noise in the training data are the exception.
+    """
     memory, row = _without_repeats(model, memory, row)
     size, given = model.sensor.state_dim, row.y
     if hindsight is not None:
@@ -126,7 +143,10 @@ def take_step(
     hidden, prediction = predict(model, memory, row, watchful, hindsight)
     foreseen = prediction.state_noise
     reading = _reading(model, row, prediction.mean[:size])
-    seen = reading.likelihood.seen
+    seen, usual_var = reading.likelihood.seen, reading.ordinary_var
+    heard, evidence = None if training and not model.design.has_spells else memory.loudness, None
+    if heard is not None:
+        reading = reading._replace(noise=reading.noise * loudness.level(heard, hindsight))
     measured, support, lag, surge = seen.any(0), memory.support, memory.lag, memory.surge
     searched, fix = jnp.zeros_like(measured), None
     if model.method.recovery:
@@ -157,6 +177,11 @@ def take_step(
         prediction, outcome, hidden, sound = _unless_broken(model, prediction, outcome, hidden)
         seen &= sound[None]
 
+    room = jnp.maximum(prediction.state_noise - foreseen, 0)
+    if heard is not None:
+        y, channels = jnp.where(seen, row.y, jnp.nan), loudness.without_room(outcome, room)
+        heard, evidence = loudness.watch(model, heard, y, channels, usual_var)
+        heard = loudness.reset(heard, adaptation.is_livelier(lag, surge))
     if watchful:
         lag = adaptation.watch_lag(lag, outcome, searched)
     if watchful or model.design.has_jumps:
@@ -166,6 +191,7 @@ def take_step(
     memory = Memory(
         outcome.belief,
         memory.slow and slow_errors.follow(model, memory.slow, outcome, row.dt),
+        heard or memory.loudness,
         hidden,
         memory.inputs,
         memory.last_read,
@@ -178,8 +204,7 @@ def take_step(
         recovery.unmeasured(outcome, seen),
         jnp.ones_like(memory.started),
     )
-    room = jnp.maximum(prediction.state_noise - foreseen, 0)
-    return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32), room)
+    return memory, Step(row, prediction, outcome, rejected.sum(0, dtype=jnp.int32), room, evidence)
 
 
 def _unless_broken(

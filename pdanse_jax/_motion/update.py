@@ -52,6 +52,14 @@ class News(NamedTuple):
     sharpness: Array  # on an open sheet, the information across it; elsewhere zero
 
 
+class Channels(NamedTuple):
+    """How each channel met the prior, in units of the stated noise: each (n, B)."""
+
+    innovation: Array
+    residual: Array  # after the update
+    spread: Array  # the prior's variance of h
+
+
 class Outcome(NamedTuple):
     belief: Belief
     backward: Backward
@@ -64,6 +72,7 @@ class Outcome(NamedTuple):
     gain: Array  # (m, n, B): of the whitened z on each channel's error, in its own deviations
     bent: Array  # (B,): the state is left open on a sheet that bends by more than the noise
     news: News
+    channels: Channels
 
 
 class _Problem(NamedTuple):
@@ -141,11 +150,16 @@ def update(
     gain = linalg.matmul(linalg.transpose(factor), pull)
     bent = line.is_open & (line.roughness > reading.noise).any(0)
     found = prior.factor, change[:size], ess, log_likelihood, misfit, outliers, gain, bent
-    news = _news(prior, line, solution, reading.noise, outliers)
-    return Outcome(Belief(centre, spread), backward, *found, news)
+    innovation = solution.residual + linalg.total(solution.slope * solution.mean[:, None], 0)
+    news = _news(prior, line, solution, innovation, reading.noise, outliers)
+    uncertainty = linalg.total(solution.slope**2, 0) + line.roughness
+    channels = Channels(innovation, solution.residual, uncertainty)
+    return Outcome(Belief(centre, spread), backward, *found, news, channels)
 
 
-def _news(prior: Guess, line: Line, solution: _Solution, noise: Array, outliers: Array) -> News:
+def _news(
+    prior: Guess, line: Line, solution: _Solution, innovation: Array, noise: Array, outliers: Array
+) -> News:
     whitening = linalg.transpose(prior.inverse)
     before = linalg.total(whitening**2, 1)
     gained = before - linalg.total(linalg.matmul(whitening, solution.factor) ** 2, 1)
@@ -154,7 +168,6 @@ def _news(prior: Guess, line: Line, solution: _Solution, noise: Array, outliers:
     offered = linalg.total(information, 1)
     share = information / (offered[:, None] + 1e-30)
     across = linalg.total(share * linalg.total(information, 0)[None], 1)
-    innovation = solution.residual + linalg.total(solution.slope * solution.mean[:, None], 0)
     return News(
         kick * jax.lax.rsqrt(jnp.maximum(gained, 1e-4 * before + 1e-30)),
         linalg.total(line.slope * (innovation / noise)[None], 1) / (offered + 1e-30),

@@ -21,9 +21,7 @@ def is_suggested(model: Model, rows: Row, mean: np.ndarray, variance: np.ndarray
     The windows are (T, ..., B). A track that gives way has to learn its velocity again.
     """
     size = model.sensor.state_dim
-    stated = model.units.noise_std**2 if rows.noise_var is None else rows.noise_var.swapaxes(1, 2)
-    errors = residuals.of_windows(model, rows, mean)
-    sizes = np.abs(errors) / np.sqrt(stated * np.asarray(model.variance_factor()))
+    sizes = np.abs(residuals.in_deviations(model, rows, mean))
     measured = np.isfinite(sizes).any(2).T
     refuses = ((sizes > _REFUSED).any(2) & ((sizes <= _REFUSED).sum(2) < size)).T[measured]
     doubt = np.moveaxis(variance[:, size:], -1, 0)[measured]

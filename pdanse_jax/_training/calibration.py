@@ -5,10 +5,10 @@ from jax import Array
 
 from .._core.model import Model
 from .._diagnostics.series import independent_samples, wrapped
+from .._motion.reading import NORMAL_95
 from . import timing, tracks, truth
 from .windows import Recordings
 
-_NORMAL_95 = 1.96
 _FLOOR_SHARES = np.linspace(0, 1, 11)
 
 
@@ -44,7 +44,7 @@ def _widening(
     # The margin is small because never narrowing is one too.
     samples = independent_samples(error / np.sqrt(variance))
     margin = 1 + 0.5 / np.sqrt(samples)
-    needed, usual = margin * (error / _NORMAL_95) ** 2, np.median(variance)
+    needed, usual = margin * (error / NORMAL_95) ** 2, np.median(variance)
     candidates = []
     for share in _FLOOR_SHARES:
         shape = (1 - share) * variance + share * usual

@@ -89,7 +89,7 @@ def _noise_parts(
             raise ValueError(
                 "learn_noise=True learns one variance per channel: drop noise_var= and noise_cov"
             )
-        return ("white",) if learn_noise else ()
+        return ("white", "level") if learn_noise else ()
     parts = (learn_noise,) if isinstance(learn_noise, str) else tuple(learn_noise)
     if not set(parts) <= set(survey.NOISE_PARTS):
         raise ValueError(f"learn_noise may name {survey.NOISE_PARTS}, not {learn_noise!r}")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.model import Model
-from . import abruptness, dead_reckoning, inertia, profiles, residuals, timing, tracks
+from . import abruptness, dead_reckoning, inertia, profiles, residuals, spells, timing, tracks
 from .descent import Fitted, descend, scores
 from .objective import Batch
 from .survey import persistence
@@ -80,6 +80,11 @@ def fit(
     regressed = ("gain",) * (data.states is None and not model.sensor.parameters)
     held: tuple[str, ...] = ("steering", *regressed)
     found = descend(key, model, batch, held, lifetime=lifetime)
+    judged = held_out | (batch.weight > 0)
+    if model.design.follows_level and spells.are_suggested(found.model, batch.rows, found.mean):
+        varying = descend(key, spells.start(found.model, model), batch, held, lifetime=lifetime)
+        if supported_gain(found.scores, varying.scores, judged) > 0:
+            found = varying
     if "steering" in model.params:
         law = dead_reckoning.steering(model, data)
         guess = found.model.params | {"motion": model.params["motion"], "steering": law}
@@ -92,28 +97,27 @@ def fit(
             held=("steering",) * int(complete),
             iterations=_STEERED_ITERATIONS,
         )
-        steered = steer(model.with_params(guess))
+        steered = steer(found.model.with_params(guess))
         if _predicts_better(found.scores, steered.scores, law.size, batch, held_out) or (
             complete and _bridges_better(key, found.model, steered.model, batch, held_out)
         ):
             found, held, lifetime = steered, ("steering",), 1.0
             if lead := timing.lead(partial(scores, key, found.model), batch):
                 guess = found.model.params | {"lead": np.asarray(lead, law.dtype)}
-                found = steer(model.with_params(guess))
-    judged = held_out | (batch.weight > 0)
+                found = steer(found.model.with_params(guess))
+    refit = partial(descend, key, held=held, lifetime=lifetime)
     if model.method.recovery and abruptness.is_suggested(
         found.model, batch.rows, found.mean, found.variance
     ):
         starts = abruptness.starts(found.model, model)
-        tried = [descend(key, start, batch, held, lifetime=lifetime) for start in starts]
+        tried = [refit(start, batch) for start in starts]
         abrupt = min(tried, key=lambda one: one.loss)
         if supported_gain(found.scores, abrupt.scores, judged) > 0:
             found = abrupt
     if model.units.profile is not None:
-        varied = descend(key, found.model, batch, held, lifetime=lifetime, adds_profile=True)
+        varied = refit(found.model, batch, adds_profile=True)
         if profiles.is_supported(model, varied.scores - found.scores, judged):
             found = varied
-    refit = partial(descend, key, held=held, lifetime=lifetime)
     found, batch = inertia.if_supported(key, found, batch, refit, stretched)
     is_sluggish = _are_sluggish(found.memory(batch)) & ~tracks.inferable(model, data)
     if is_sluggish.any():

@@ -94,9 +94,10 @@ def fit(
         dt: (..., T), the time since the previous step. A sequence's first is not used.
         learn_noise: by default a motion model learns the white noise's size and its outliers, and
             where it sees them slow errors, offsets, a gain, a delay and a size that depends on the
-            state; see `model.noise`. False holds the noise as stated, and any of "white", "slow",
-            "offset", "gain", "delay" and "profile" name the only parts to learn. With True or
-            "white" no noise need be stated, and the result is put in `model.sensor.noise_var`.
+            state; see `model.noise`. In use it follows changes in the noise's level. False holds
+            the noise as stated, and any of "white", "slow", "offset", "gain", "delay", "profile"
+            and "level" name the only parts to learn. With True or "white" no noise need be
+            stated, and the result is put in `model.sensor.noise_var`.
         smoother: make sure that the model can `smooth`. A motion model or a law always can. For a
             network alone this trains a smoother too, which about doubles the time.
         start: a trained model to adapt, whose network and units are kept.

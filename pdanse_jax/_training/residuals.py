@@ -118,6 +118,12 @@ def of_windows(model: Model, rows: Row, track: np.ndarray) -> np.ndarray:
     return residuals.reshape(length, count, channels)
 
 
+def in_deviations(model: Model, rows: Row, track: np.ndarray) -> np.ndarray:
+    """`of_windows`, over the deviation of the noise as learned."""
+    stated = model.units.noise_std**2 if rows.noise_var is None else rows.noise_var.swapaxes(1, 2)
+    return of_windows(model, rows, track) / np.sqrt(stated * np.asarray(model.variance_factor()))
+
+
 def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
     """With each channel's slow share and their time constant, from windows (T, ..., B)."""
     residuals, length = of_windows(model, rows, track), len(rows.y)

@@ -29,7 +29,7 @@ from . import (
 from .rough_track import rough_track, without_particles
 from .windows import Recordings
 
-NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile")
+NOISE_PARTS = ("white", "slow", *noise.SYSTEMATIC, "delay", "profile", "level")
 _MANY_RECORDINGS = 16  # enough to learn how recordings start
 _ROUGH_VALUES = 80_000
 _FURTHEST = 8  # usual spreads, to which a network is ever trusted
@@ -79,7 +79,7 @@ def prepare(
         evidence = residuals.evidence(model, offsets.taken_off(shifted, data), estimate)
     if parts is None:
         slow = {"slow"} & set(evidence.shown)
-        parts = ("white", *slow, *shifted.design.learned, *["delay"] * has_clock)
+        parts = ("white", "level", *slow, *shifted.design.learned, *["delay"] * has_clock)
         parts += ("profile",) * (model.sensor.noise_cov is None)
     learned = tuple(part for part in NOISE_PARTS if part in parts)
     by_residuals = {"white", "slow"} <= set(parts)

@@ -25,7 +25,7 @@ from .sensor_choice import fixed_channels, fixed_sensor, make_sensor, sensor_fil
     "--noise-parts",
     type=options.CommaList(),
     metavar="PARTS",
-    help="Learn only these of white, slow, offset, gain, delay and profile, or none.",
+    help="Learn only these of white, slow, offset, gain, delay, profile and level, or none.",
 )
 @click.option("--dof", type=float, metavar="NU", help="Student's t noise, for outliers; try 4.")
 @options.columns_option("--angles", help="The measurements that are angles, in radians.")

@@ -24,6 +24,8 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
     ]
     if model.design.has_jumps:
         lines.append("The state or its velocity jumps now and then, and the filter allows for that")
+    if model.design.has_spells:
+        lines.append("The noise has loud spells, and the filter follows its level")
     if "white" in model.design.learned and not model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(noise.white_var)}")
     unit = "in the stamps' unit" if timed else "steps"
