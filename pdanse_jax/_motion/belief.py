@@ -53,6 +53,7 @@ class Livelier(NamedTuple):
 class Hindsight(NamedTuple):
     """What a smoother's second pass knows of a step in advance."""
 
+    shift: Array  # (m, B): of the state before the step, in the user's units
     shove: Array  # (m, B): added to σᵥ²
     excess: Array  # (m, B): the least that is taken for the `Lag`'s
     is_lost: Array  # (B,): the state is to be sought

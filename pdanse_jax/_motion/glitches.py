@@ -11,7 +11,7 @@ from .._core.measurement import wrap
 from .._core.model import Model
 from .reading import GATE
 
-_LONGEST = 25  # steps: after more, the state may well have gone and come back
+LONGEST = 25  # steps: after more, the state may well have gone and come back
 _NEARER = 4.0  # times, that one update must bring the estimate to the old track
 
 
@@ -49,7 +49,7 @@ def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Arra
         )
         is_back = (far > GATE**2) & (far > _NEARER**2 * near)
         is_away = is_doubted | (is_off & ((near > GATE**2) | ~weight.any(0)))
-        is_away &= ~is_back & (left.age < _LONGEST)
+        is_away &= ~is_back & (left.age < LONGEST)
         rate = linalg.choose(is_off, left.rate, rate)
         return _Left(state, rate, (left.age + 1) * is_away), (is_away, is_back)
 

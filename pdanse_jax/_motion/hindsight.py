@@ -12,9 +12,9 @@ from jax import Array
 
 from .._core import linalg
 from .._core.model import Model
-from . import dynamics, glitches, loudness
+from . import dynamics, glitches, loudness, starts
 from .belief import Hindsight, Memory
-from .recovery import DOUBTED
+from .recovery import DOUBTED, WIDE
 from .recursion import Step
 
 _FURTHER = 2.0  # times a leap's squared size: a measurement that lay further off was an outlier
@@ -29,6 +29,7 @@ class Clues(NamedTuple):
     move: glitches.Move
     room: Array  # (m, B): as in `Step`
     excess: Array  # (m, B): the `Lag`'s
+    is_vague: Array  # (m, B): the prior, before any noise or room
     is_open: Array  # (B,): the measurement, if there is one, does not fix the state
     is_doubted: Array  # (B,)
     surprise: Array  # (B,): the measurement's squared distance from the prediction, in its noise
@@ -42,6 +43,7 @@ def noted(memory: Memory, step: Step) -> Clues:
         glitches.Move(step.prediction.mean[:size], memory.belief.mean[:size], news.offered),
         step.room,
         memory.lag.excess,
+        is_vague=linalg.total(step.prediction.carried[:size] ** 2, 1) > WIDE,
         is_open=memory.unmeasured > 0,
         is_doubted=jnp.abs(memory.doubt) > DOUBTED,
         surprise=linalg.total(news.offered * news.distance),
@@ -54,7 +56,9 @@ def blank(model: Model, length: int, width: int) -> Hindsight:
     zeros = jnp.zeros((length, model.sensor.state_dim, width), model.scaling.state_scale.dtype)
     never = jnp.zeros((length, width), bool)
     level = jnp.zeros((length, len(model.scaling.y_scale), width), zeros.dtype)
-    return Hindsight(zeros, zeros, never, never, level if model.design.follows_level else None)
+    return Hindsight(
+        zeros, zeros, zeros, never, never, level if model.design.follows_level else None
+    )
 
 
 def drawn_from(model: Model, clues: Clues) -> Hindsight:
@@ -62,24 +66,44 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
 
     The blind steps among those share it as noise, and the doubted ones search for the state.
     """
-    move, room, excess, is_open, is_doubted, surprise, dt, heard = jax.lax.stop_gradient(clues)
-    is_glitch = jnp.zeros_like(is_doubted)
-    if not model.design.has_jumps:  # otherwise the state may well leap away and back
+    clues = jax.lax.stop_gradient(clues)
+    move, room, excess, is_vague, is_open, is_doubted, surprise, dt, heard = clues
+    is_glitch = is_false = jnp.zeros_like(is_doubted)
+    may_glitch = not model.design.has_jumps  # otherwise the state may well leap away and back
+    if may_glitch:
         is_away, is_back = glitches.found(model, move, dt, is_doubted)
         is_glitch = _largest_ahead(is_back.astype(dt.dtype), is_away) > 0
         room, excess = (jnp.where((is_glitch | is_back)[:, None], 0, a) for a in (room, excess))
 
+    leaps = (room > 0).any(1) * surprise
+    leap = _largest_ahead(leaps, is_open | is_doubted)
+    is_lost = is_doubted & (surprise < _FURTHER * leap)
+    if may_glitch:
+        is_sudden = _is_sudden(surprise, leaps, is_open | is_doubted)
+        is_false = starts.false(move.information.any(1), is_doubted, leaps > 0, is_sudden)
+    # Each search clears the doubt, so the one that ended the run would not come by itself.
+    is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
+
     # A component that no channel reads is held by way of the others.
     is_blind = is_open[:, None] | ((move.information == 0) & move.information.any(0, keepdims=True))
     is_astray = is_blind | is_doubted[:, None]
+    shift, is_spared = starts.moved(move, room, is_astray | is_false[:, None], is_vague[0])
+    room, is_lost = jnp.where(is_spared, 0, room), is_lost & ~is_spared.all(1)
     shove = _largest_ahead(_shove_for(model, room, is_astray, is_blind * dt[:, None]), is_astray)
-    leap = _largest_ahead((room > 0).any(1) * surprise, is_open | is_doubted)
-    is_lost = is_doubted & (surprise < _FURTHER * leap)
-    # Each search clears the doubt, so the one that ended the run would not come by itself.
-    is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
     excess = jnp.maximum(excess, _largest_ahead(excess, excess > 0, _FALL))
     level = heard and loudness.ahead(model, heard)
-    return Hindsight(shove * is_blind, excess, is_lost, is_glitch, level)
+    return Hindsight(shift, shove * is_blind, excess, is_lost, is_glitch | is_false, level)
+
+
+def _is_sudden(surprise: Array, leaps: Array, is_in_run: Array) -> Array:
+    """A surprise is as large as the leap that it leads to, and that leap settles the matter.
+
+    Motion shows as a smaller surprise before the leap, or as another one after it.
+    """
+    after = jnp.pad(surprise[1:], [(0, 1), (0, 0)])
+    leap = jnp.where(leaps > _FURTHER**2 * after, leaps, 0)
+    leap = jnp.maximum(leap, _largest_ahead(leap, is_in_run))
+    return (surprise < _FURTHER * leap) & (leap < _FURTHER * surprise)
 
 
 def _shove_for(model: Model, room: Array, is_astray: Array, blind_time: Array) -> Array:

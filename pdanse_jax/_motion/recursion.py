@@ -138,6 +138,8 @@ def take_step(
     size, given = model.sensor.state_dim, row.y
     if hindsight is not None:
         row = row._replace(y=jnp.where(hindsight.is_glitch[None], jnp.nan, given))
+        mean = memory.belief.mean + jnp.pad(hindsight.shift, [(0, size), (0, 0)])
+        memory = memory._replace(belief=memory.belief._replace(mean=mean))
     memory, row = aligned(model, memory, row)
     watchful = model.method.recovery and not training
     hidden, prediction = predict(model, memory, row, watchful, hindsight)
