@@ -38,21 +38,28 @@ _NEARLY_ALL = 0.9
 
 def livelier(lag: Lag, surge: Surge, resolution: AnyArray, hindsight: Hindsight | None) -> Livelier:
     """With measurement variance r, σᵥ² gives a bandwidth of (σᵥ² / r)^¼."""
-    excess = lag.excess if hindsight is None else jnp.maximum(lag.excess, hindsight.excess)
+    lagging, surging = _sums(lag, surge, hindsight)
     # Unbounded, the noise would run away while the sensor is blind.
     information = jnp.maximum(lag.information, 1 / (_COARSEST * resolution[:, None]))
     shortness = jnp.minimum(_SHORT_MEMORY * information * resolution[:, None], 1)
     chance = _CHANCE - _WARIER * jnp.log(shortness) * (jnp.abs(lag.trend) < _PLAIN)
-    beyond = jnp.maximum(excess - chance, 0)
-    factor = jnp.exp(_SURGE_GAIN * jnp.maximum(surge.excess - _SURGE_CHANCE, 0))
+    beyond = jnp.maximum(lagging - chance, 0)
+    factor = jnp.exp(_SURGE_GAIN * jnp.maximum(surging - _SURGE_CHANCE, 0))
     extra = (_BANDWIDTH * beyond) ** 4 / information
     extra = extra if hindsight is None else extra + hindsight.shove
     return Livelier(extra, 1 / (1 + beyond) ** 2, factor)
 
 
-def is_livelier(lag: Lag, surge: Surge) -> Array:
+def is_livelier(lag: Lag, surge: Surge, hindsight: Hindsight | None) -> Array:
     """(B,): both sums are past chance, which loud noise seldom brings about."""
-    return ((lag.excess > _CHANCE) & (surge.excess > _SURGE_CHANCE)).any(0)
+    lagging, surging = _sums(lag, surge, hindsight)
+    return ((lagging > _CHANCE) & (surging > _SURGE_CHANCE)).any(0)
+
+
+def _sums(lag: Lag, surge: Surge, hindsight: Hindsight | None) -> tuple[Array, Array]:
+    if hindsight is None:
+        return lag.excess, surge.excess
+    return jnp.maximum(lag.excess, hindsight.lag), jnp.maximum(surge.excess, hindsight.surge)
 
 
 def watch_lag(lag: Lag, outcome: Outcome, searched: Array) -> Lag:

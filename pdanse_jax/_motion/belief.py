@@ -55,7 +55,8 @@ class Hindsight(NamedTuple):
 
     shift: Array  # (m, B): of the state before the step, in the user's units
     shove: Array  # (m, B): added to σᵥ²
-    excess: Array  # (m, B): the least that is taken for the `Lag`'s
+    lag: Array  # (m, B): the least that is taken for the `Lag`'s excess
+    surge: Array  # (m, B): and for the `Surge`'s
     is_lost: Array  # (B,): the state is to be sought
     is_glitch: Array  # (B,): the measurement is to be left out
     level: Array | None  # (n, B): the least that is taken for the noise's

@@ -31,7 +31,7 @@ class _Left(NamedTuple):
     age: Array  # (B,): in steps, and zero while the filter is on it
 
 
-def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Array, Array]:
+def found(model: Model, moves: Move, dt: Array, is_surprised: Array) -> tuple[Array, Array]:
     """Which steps are off the track that the filter left, and which leap back to it: (T, B)."""
 
     def less(one: Array, other: Array) -> Array:
@@ -40,7 +40,7 @@ def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Arra
     def follow(
         left: _Left, now: tuple[Move, Array, Array, Array]
     ) -> tuple[_Left, tuple[Array, Array]]:
-        move, before, dt, is_doubted = now
+        move, before, dt, is_surprised = now
         is_off, rate = left.age > 0, less(move.predicted, before) / (dt[None] + 1e-6)
         state = linalg.choose(is_off, left.state + dt[None] * left.rate, move.predicted)
         weight = move.information / model.scaling.state_scale[:, None] ** 2
@@ -48,11 +48,11 @@ def found(model: Model, moves: Move, dt: Array, is_doubted: Array) -> tuple[Arra
             linalg.total(weight * less(x, state) ** 2) for x in (move.predicted, move.updated)
         )
         is_back = (far > GATE**2) & (far > _NEARER**2 * near)
-        is_away = is_doubted | (is_off & ((near > GATE**2) | ~weight.any(0)))
+        is_away = is_surprised | (is_off & ((near > GATE**2) | ~weight.any(0)))
         is_away &= ~is_back & (left.age < LONGEST)
         rate = linalg.choose(is_off, left.rate, rate)
         return _Left(state, rate, (left.age + 1) * is_away), (is_away, is_back)
 
     before = jnp.concatenate([moves.predicted[:1], moves.updated[:-1]])
     zeros = jnp.zeros_like(before[0])
-    return jax.lax.scan(follow, _Left(zeros, zeros, zeros[0]), (moves, before, dt, is_doubted))[1]
+    return jax.lax.scan(follow, _Left(zeros, zeros, zeros[0]), (moves, before, dt, is_surprised))[1]

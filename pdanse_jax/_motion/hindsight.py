@@ -16,9 +16,10 @@ from . import dynamics, glitches, loudness, starts
 from .belief import Hindsight, Memory
 from .recovery import DOUBTED, WIDE
 from .recursion import Step
+from .runs import largest_ahead, leads_to
 
 _FURTHER = 2.0  # times a leap's squared size: a measurement that lay further off was an outlier
-# Of the lag's sum, per step back. A faster fall gains less on lively motion, and a slower one makes
+# Of either sum, per step back. A faster fall gains less on lively motion, and a slower one makes
 # more of a false alarm.
 _FALL = 1.0
 
@@ -28,7 +29,7 @@ class Clues(NamedTuple):
 
     move: glitches.Move
     room: Array  # (m, B): as in `Step`
-    excess: Array  # (m, B): the `Lag`'s
+    excess: Array  # (2m, B): the `Lag`'s, then the `Surge`'s
     is_vague: Array  # (m, B): the prior, before any noise or room
     is_open: Array  # (B,): the measurement, if there is one, does not fix the state
     is_doubted: Array  # (B,)
@@ -42,7 +43,7 @@ def noted(memory: Memory, step: Step) -> Clues:
     return Clues(
         glitches.Move(step.prediction.mean[:size], memory.belief.mean[:size], news.offered),
         step.room,
-        memory.lag.excess,
+        jnp.concatenate([memory.lag.excess, memory.surge.excess]),
         is_vague=linalg.total(step.prediction.carried[:size] ** 2, 1) > WIDE,
         is_open=memory.unmeasured > 0,
         is_doubted=jnp.abs(memory.doubt) > DOUBTED,
@@ -57,7 +58,7 @@ def blank(model: Model, length: int, width: int) -> Hindsight:
     never = jnp.zeros((length, width), bool)
     level = jnp.zeros((length, len(model.scaling.y_scale), width), zeros.dtype)
     return Hindsight(
-        zeros, zeros, zeros, never, never, level if model.design.follows_level else None
+        zeros, zeros, zeros, zeros, never, never, level if model.design.follows_level else None
     )
 
 
@@ -71,16 +72,16 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
     is_glitch = is_false = jnp.zeros_like(is_doubted)
     may_glitch = not model.design.has_jumps  # otherwise the state may well leap away and back
     if may_glitch:
-        is_away, is_back = glitches.found(model, move, dt, is_doubted)
-        is_glitch = _largest_ahead(is_back.astype(dt.dtype), is_away) > 0
+        is_away, is_back = glitches.found(model, move, dt, is_doubted | (room > 0).any(1))
+        is_glitch = leads_to(is_back, is_away)
         room, excess = (jnp.where((is_glitch | is_back)[:, None], 0, a) for a in (room, excess))
 
     leaps = (room > 0).any(1) * surprise
-    leap = _largest_ahead(leaps, is_open | is_doubted)
+    leap = largest_ahead(leaps, is_open | is_doubted)
     is_lost = is_doubted & (surprise < _FURTHER * leap)
     if may_glitch:
-        is_sudden = _is_sudden(surprise, leaps, is_open | is_doubted)
-        is_false = starts.false(move.information.any(1), is_doubted, leaps > 0, is_sudden)
+        is_sudden = _is_sudden(surprise, leaps, is_open, is_doubted)
+        is_false = starts.false(move, dt, is_doubted, leaps > 0, is_sudden)
     # Each search clears the doubt, so the one that ended the run would not come by itself.
     is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
 
@@ -89,20 +90,21 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
     is_astray = is_blind | is_doubted[:, None]
     shift, is_spared = starts.moved(move, room, is_astray | is_false[:, None], is_vague[0])
     room, is_lost = jnp.where(is_spared, 0, room), is_lost & ~is_spared.all(1)
-    shove = _largest_ahead(_shove_for(model, room, is_astray, is_blind * dt[:, None]), is_astray)
-    excess = jnp.maximum(excess, _largest_ahead(excess, excess > 0, _FALL))
+    shove = largest_ahead(_shove_for(model, room, is_astray, is_blind * dt[:, None]), is_astray)
+    excess = jnp.maximum(excess, largest_ahead(excess, excess > 0, _FALL))
+    lag, surge = jnp.split(excess, 2, 1)
     level = heard and loudness.ahead(model, heard)
-    return Hindsight(shift, shove * is_blind, excess, is_lost, is_glitch | is_false, level)
+    return Hindsight(shift, shove * is_blind, lag, surge, is_lost, is_glitch | is_false, level)
 
 
-def _is_sudden(surprise: Array, leaps: Array, is_in_run: Array) -> Array:
+def _is_sudden(surprise: Array, leaps: Array, is_open: Array, is_doubted: Array) -> Array:
     """A surprise is as large as the leap that it leads to, and that leap settles the matter.
 
     Motion shows as a smaller surprise before the leap, or as another one after it.
     """
-    after = jnp.pad(surprise[1:], [(0, 1), (0, 0)])
+    after = jnp.pad(jnp.maximum(surprise, largest_ahead(surprise, is_open))[1:], [(0, 1), (0, 0)])
     leap = jnp.where(leaps > _FURTHER**2 * after, leaps, 0)
-    leap = jnp.maximum(leap, _largest_ahead(leap, is_in_run))
+    leap = jnp.maximum(leap, largest_ahead(leap, is_open | is_doubted))
     return (surprise < _FURTHER * leap) & (leap < _FURTHER * surprise)
 
 
@@ -115,14 +117,3 @@ def _shove_for(model: Model, room: Array, is_astray: Array, blind_time: Array) -
         return is_astray * (unseen + blind_time), needed
 
     return jax.lax.scan(step, jnp.zeros_like(room[0]), (room, is_astray, blind_time))[1]
-
-
-def _largest_ahead(values: Array, is_in_run: Array, fall: float = 0.0) -> Array:
-    """At each step of a run, the largest of the later `values` up to the step that ends it."""
-
-    def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, is_in_run = now
-        later = jnp.where(is_in_run, later - fall, 0)
-        return jnp.maximum(later, value), later
-
-    return jax.lax.scan(step, jnp.zeros_like(values[0]), (values, is_in_run), reverse=True)[1]

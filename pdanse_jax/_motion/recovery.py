@@ -22,7 +22,7 @@ DOUBTED = 0.25  # about the least that a lone outlier counts for
 _SCATTERED = 0.25  # what a surprise counts for if it contradicts the last
 _FASTEST_GROWTH = 3.0  # from one surprise to the next
 _RESPITE = 20.0  # steps
-_PAUSE = 4.0  # usual steps: a longer one is as good as a gap
+PAUSE = 4.0  # usual steps: a longer one is as good as a gap
 WIDE = 0.01  # a variance, in standard units, over which h may be far from straight
 _VAGUE = 4.0  # and one that says less than the usual range does
 _HEAD_START = 10.0  # of misfit, that a track which nothing has borne out has over a rival
@@ -61,7 +61,7 @@ def search(
     cov = linalg.gram(prediction.carried[:size]) + linalg.from_diagonal(prediction.state_noise)
     wide = (linalg.diagonal(cov) > WIDE).any(0) | (memory.started == 0)
     gap_ends = (memory.unmeasured == 1) | ((memory.unmeasured == _PARTLY) & (seen.sum(0) >= size))
-    afresh = refuted | (wide & (gap_ends | (dt > _PAUSE)) & watchful)
+    afresh = refuted | (wide & (gap_ends | (dt > PAUSE)) & watchful)
     residuals = reading.residuals(mean[None])
     challenged = ~(jnp.abs(residuals[0]) < 1e15).all(0)
     loyalty = jnp.full_like(dt, jnp.inf)

@@ -183,7 +183,7 @@ def take_step(
     if heard is not None:
         y, channels = jnp.where(seen, row.y, jnp.nan), loudness.without_room(outcome, room)
         heard, evidence = loudness.watch(model, heard, y, channels, usual_var)
-        heard = loudness.reset(heard, adaptation.is_livelier(lag, surge))
+        heard = loudness.reset(heard, adaptation.is_livelier(lag, surge, hindsight))
     if watchful:
         lag = adaptation.watch_lag(lag, outcome, searched)
     if watchful or model.design.has_jumps:

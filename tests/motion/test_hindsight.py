@@ -90,6 +90,15 @@ def test_livelier_motion_gets_its_noise_from_where_it_began(model):
     assert (pdanse.metrics.coverage(states, smoothed) > 0.9).all()
 
 
+def test_a_precise_sensor_is_believed_from_where_the_surprises_began(knowing):
+    world, rng = WORLD._replace(shove=np.full(2, 0.2)), np.random.default_rng(0)
+    model = knowing(world, pdanse.Sensor(lambda state: state, 2, NOISE**2), 2)
+    states = 10 * np.stack([exact.simulate(rng, world, DT[:100])[:, :2] for _ in range(16)])
+    y = rng.normal(states, NOISE)
+    assert rms(pdanse.filter(KEY, model, y).mean - states) > 5 * NOISE
+    assert rms(pdanse.smooth(KEY, model, y).mean - states) < 1.5 * NOISE
+
+
 def test_one_sequences_trouble_leaves_the_others_alone_and_has_a_gradient(model):
     batch = np.stack([CALM + ERRORS, CALM + ERRORS + 5 * during(200, LENGTH)])
     together = pdanse.smooth(KEY, model, batch).mean

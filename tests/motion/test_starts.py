@@ -54,8 +54,28 @@ def test_steps_before_a_far_first_measurement_are_traced_back_from_it(model, pla
 @pytest.mark.parametrize("size", [2, 500])
 def test_wrong_first_fixes_are_left_out_and_counted(model, size, length):
     smoothed = pdanse.smooth(KEY, model, Y + size * (length > TIME))
-    assert_as_the_textbook(smoothed, np.where(length > TIME, np.nan, Y))
+    errors = np.abs(smoothed.mean - CALM)
+    assert errors.max() < 2 * NOISE
+    assert (errors < 3 * np.sqrt(np.einsum("tii->ti", smoothed.cov))).all()
     assert (smoothed.rejected[:length] == 2).all()
+
+
+@pytest.mark.parametrize("length", [1, 5])
+def test_wrong_first_fixes_after_a_gap_are_left_out(ranging, length):
+    is_gap, is_wrong = (TIME >= 20) & (TIME < 70), (TIME >= 70) & (70 + length > TIME)
+    y = np.where(is_gap, np.nan, jax.vmap(ranges)(CALM + 3 * is_wrong) + ERRORS)
+    smoothed = pdanse.smooth(KEY, ranging, y)
+    assert np.abs(smoothed.mean - CALM).max() < 3 * NOISE
+    assert (smoothed.rejected[is_wrong[:, 0]] == 4).all()
+
+
+@pytest.mark.parametrize("wrong", [0, 48])
+def test_a_wrong_fix_among_sparse_ones_is_left_out(knowing, wrong):
+    """Each prediction is then so wide that the filter leaps at once, with no step of doubt."""
+    model = knowing(WORLD._replace(walk=np.full(2, 0.3)), pdanse.Sensor(ranges, 2, NOISE**2), 4)
+    y = np.where(TIME % 6, np.nan, jax.vmap(ranges)(CALM + 15 * (wrong == TIME)) + ERRORS)
+    assert np.abs(pdanse.filter(KEY, model, y).mean - CALM)[wrong].min() > 14
+    assert np.abs(pdanse.smooth(KEY, model, y).mean - CALM).max() < 5 * NOISE
 
 
 @pytest.mark.parametrize("kind", ["elsewhere", "zeros"])
