@@ -11,7 +11,7 @@ from .._core.measurement import wrap
 from .._core.model import Model
 from .reading import GATE
 
-LONGEST = 25  # steps: after more, the state may well have gone and come back
+_LONGEST = 25  # measurements: after more, the state may well have gone and come back
 _NEARER = 4.0  # times, that one update must bring the estimate to the old track
 
 
@@ -28,7 +28,7 @@ class _Left(NamedTuple):
 
     state: Array  # (m, B)
     rate: Array  # (m, B)
-    age: Array  # (B,): in steps, and zero while the filter is on it
+    age: Array  # (B,): in measurements, and zero while the filter is on it
 
 
 def found(model: Model, moves: Move, dt: Array, is_surprised: Array) -> tuple[Array, Array]:
@@ -49,9 +49,9 @@ def found(model: Model, moves: Move, dt: Array, is_surprised: Array) -> tuple[Ar
         )
         is_back = (far > GATE**2) & (far > _NEARER**2 * near)
         is_away = is_surprised | (is_off & ((near > GATE**2) | ~weight.any(0)))
-        is_away &= ~is_back & (left.age < LONGEST)
+        is_away &= ~is_back & (left.age < _LONGEST)
         rate = linalg.choose(is_off, left.rate, rate)
-        return _Left(state, rate, (left.age + 1) * is_away), (is_away, is_back)
+        return _Left(state, rate, (left.age + weight.any(0)) * is_away), (is_away, is_back)
 
     before = jnp.concatenate([moves.predicted[:1], moves.updated[:-1]])
     zeros = jnp.zeros_like(before[0])

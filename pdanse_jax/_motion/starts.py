@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .glitches import LONGEST, Move
+from .glitches import Move
 from .recovery import PAUSE
 from .runs import leads_to, since
+
+_LONGEST = 25  # steps, measured or not: a true jump this early costs them all
 
 
 def false(move: Move, dt: Array, is_doubted: Array, is_leap: Array, is_sudden: Array) -> Array:
@@ -21,7 +23,7 @@ def false(move: Move, dt: Array, is_doubted: Array, is_leap: Array, is_sudden: A
     is_overdue = waited >= PAUSE * jnp.maximum(shortest, 1)[None, None]
     is_start = is_measured & is_overdue.all(1)
     is_sudden &= ~(is_seen & is_overdue).any(1)  # news of another component contradicts nothing
-    is_young = since(is_start, jnp.ones_like(is_start)) <= LONGEST + 1
+    is_young = since(is_start, jnp.ones_like(is_start)) <= _LONGEST + 1
     is_trouble = (is_doubted | is_leap) & is_measured & ~is_start
     is_untroubled = (since(is_start, is_trouble) == 0) & ~jnp.pad(is_start[1:], [(0, 1), (0, 0)])
     is_left = leads_to(is_trouble & is_sudden & is_young, is_untroubled)

@@ -7,10 +7,12 @@ import numpy as np
 
 from .._core.model import Model
 from .._core.row import Row
+from .._motion.recovery import PAUSE
 from . import residuals
 
 _REFUSED = 4.0  # deviations
 _RUN = 3  # refusals, after which the filter looks for the state elsewhere
+_SETTLING = 15  # measurements after a pause, in which the track itself may be the glitch
 _FEWEST_JUMPS = 2
 _FAR_FEWER = 8  # outliers, in powers of e
 
@@ -26,6 +28,9 @@ def is_suggested(model: Model, rows: Row, mean: np.ndarray, variance: np.ndarray
     refuses = ((sizes > _REFUSED).any(2) & ((sizes <= _REFUSED).sum(2) < size)).T[measured]
     doubt = np.moveaxis(variance[:, size:], -1, 0)[measured]
     ends = [t for t in range(_RUN, len(refuses)) if not refuses[t] and refuses[t - _RUN : t].all()]
+    clock = np.cumsum(np.ones(measured.shape) if rows.dt is None else rows.dt.T, dtype=float)
+    waits = np.diff(clock[measured.ravel()])
+    ends = [t for t in ends if waits[max(t - _SETTLING, 0) : t].max() <= PAUSE * np.median(waits)]
     gave_way = sum((doubt[t] > 2 * doubt[t - 1]).any() for t in ends)
     return bool(gave_way >= max(len(ends) / 2, _FEWEST_JUMPS))
 

@@ -70,6 +70,11 @@ def test_a_short_glitch_is_left_out_and_counted(model, length):
     assert length < 10 or "first at step 200" in warnings_of(model, y, smoothed)
 
 
+def test_a_glitch_just_before_a_gap_is_left_out(model):
+    y = np.where(during(205, 240), np.nan, CALM + ERRORS + 5 * during(200, 205))
+    assert np.abs(pdanse.smooth(KEY, model, y).mean - CALM).max() < 3 * NOISE
+
+
 def test_a_long_stay_elsewhere_is_no_glitch(model):
     states = CALM + during(200, 260) * 5
     assert np.abs(pdanse.smooth(KEY, model, states + ERRORS).mean - states).max() < 2 * NOISE

@@ -101,6 +101,20 @@ def test_glitches_that_end_by_themselves_are_not_taken_for_jumps():
     assert rms(pdanse.filter(KEY, fitted(y), y).mean - states) < NOISE
 
 
+@pytest.mark.filterwarnings("ignore:The estimate")
+@pytest.mark.parametrize("gaps", ["missing", "left out"])
+def test_wrong_fixes_after_gaps_are_not_taken_for_jumps(gaps):
+    time = np.arange(LENGTH)
+    y = measured(wandering() / 50) + 0.4 * (time[:, None] % 150 < 34)
+    kept, dt = time % 150 >= 30, np.where(time % 150 == 30, 31.0, 1)
+    if gaps == "missing":
+        y, dt = np.where(kept[:, None], y, np.nan), None
+    else:
+        y, dt = y[kept], dt[kept]
+    model = pdanse.fit(KEY, SENSOR, y, dt=dt, method="kalman", progress=False).model
+    assert not model.design.has_jumps
+
+
 @pytest.mark.filterwarnings("ignore:The innovations are correlated")
 def test_intervals_keep_the_noise_that_smooth_motion_masks():
     model, states = fitted(measured(smooth(0))), smooth(1)
