@@ -33,7 +33,8 @@ _CLEARLY = 2.0  # a level
 class Evidence(NamedTuple):
     """What one step says of each channel's level. Variances are over the usual noise's."""
 
-    is_new: Array  # a repeated reading says nothing: the sensor may be coarse, or stuck
+    is_read: Array
+    is_new: Array  # not a repeat, as from a sensor that is coarse or stuck
     turns: Array
     miss: Array  # the squared innovation
     jitter: Array
@@ -68,12 +69,12 @@ def watch(
     model, y, (innovation, residual, spread), usual_var = jax.lax.stop_gradient(
         (model, y, channels, usual_var)
     )
-    change, is_new = innovation - last.residual, jnp.isfinite(y) & (y != last.reading)
+    change, is_read, is_new = innovation - last.residual, jnp.isfinite(y), y != last.reading
     jitter = jnp.minimum(innovation**2, change**2 / 2) / _AT_TURNS
     sizes = (part / usual_var for part in (innovation**2, jitter, spread))
-    evidence = Evidence(is_new, change * last.change < 0, *sizes)
+    evidence = Evidence(is_read, is_new, is_new & (change * last.change < 0), *sizes)
     kept = zip((y, residual, change), last[1:], strict=True)
-    recent = (jnp.where(is_new, new, old) for new, old in kept)
+    recent = (jnp.where(is_read, new, old) for new, old in kept)
     return Loudness(_weighed(model, last.chances, evidence), *recent), evidence
 
 
@@ -108,14 +109,14 @@ def _expected(chances: Array) -> Array:
 
 
 def _weighed(model: Model, chances: Array, evidence: Evidence) -> Array:
-    is_new, turns, miss, jitter, spread = evidence
+    is_read, is_new, turns, miss, jitter, spread = evidence
     outliers = jnp.maximum(model.outlier_share(), _OUTLIERS)
     total = 1 + spread
     widths = (_by_level(_LOUDER, chances) + spread[None]) / total[None]
     louder = _odds(jnp.where(turns, jitter, miss) / total, widths, outliers)
     louder = jnp.where(turns[None], louder, jnp.minimum(louder, 1))
     # A slow error can stay small for long, and would not have gone.
-    may_fall = (model.units.slow_share == 0)[None, :, None]
+    may_fall = (model.units.slow_share == 0)[None, :, None] & is_new[None]
     quieter = may_fall * _odds(miss, _by_level(_QUIETER, chances), outliers)
 
     usual = chances[:1]
@@ -124,7 +125,7 @@ def _weighed(model: Model, chances: Array, evidence: Evidence) -> Array:
     others = (1 - _RETURN) * chances[1:] + onset * usual + _SHIFT * (1 - usual) + catching
     others = others * jnp.concatenate([quieter, louder])
     weights = jnp.concatenate([usual + _RETURN * (1 - usual), others])
-    return jnp.where(is_new[None], weights / linalg.total(weights)[None], chances)
+    return jnp.where(is_read[None], weights / linalg.total(weights)[None], chances)
 
 
 def _odds(squares: Array, widths: AnyArray, outliers: Array) -> Array:

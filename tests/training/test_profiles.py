@@ -60,6 +60,8 @@ def test_a_radars_noise_is_learned_and_its_intervals_hold_near_and_far(radar):
         model.with_params(model.params | {"noise": model.params["noise"] | powers})
     )
     assert flat.units.profile is None
+    held = tuple(part for part in flat.design.learned if part != "level")
+    flat = replace(flat, design=flat.design._replace(learned=held))
     found, blind = (pdanse.filter(KEY, one, y) for one in (model, flat))
     told = pdanse.filter(KEY, flat, y, noise_var=variance / model.variance_factor()[None])
     assert pdanse.metrics.rmse(states, found.mean) < 1.03 * pdanse.metrics.rmse(states, told.mean)
