@@ -83,7 +83,7 @@ def _level(
     spread: np.ndarray,
     variance: np.ndarray,
 ) -> np.ndarray:
-    """An estimate does not hold the levels, but it holds all that the filter found them from."""
+    """An estimate does not hold the levels, so they are found again from its innovations."""
     unit = np.asarray(model.units.noise_std, float)
     y = np.where(np.isfinite(innovation + residual + spread), y, np.nan)
     parts = y, innovation / unit, residual / unit, spread / unit**2, variance / unit**2

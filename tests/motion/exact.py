@@ -27,6 +27,10 @@ class World(NamedTuple):
     coupling: np.ndarray | float = 0.0  # dx gains coupling · x dt
 
 
+# Two states whose step is far smaller than a noise of 0.1.
+GENTLE = World(*np.array([0.002, 0.002, 0.02, 0, 3, 0.01]).repeat(2).reshape(6, 2))
+
+
 class Moments(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray

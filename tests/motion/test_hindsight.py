@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from tests.motion import exact
-from tests.motion.exact import World, rms
+from tests.motion.exact import rms
 
 KEY, LENGTH, NOISE = jax.random.key(0), 400, 0.1
 TIME, DT = np.arange(LENGTH)[:, None], np.ones(LENGTH)
-WORLD = World(*np.array([0.002, 0.002, 0.02, 0, 3, 0.01]).repeat(2).reshape(6, 2))
+WORLD = exact.GENTLE
 CALM = exact.simulate(np.random.default_rng(0), WORLD, DT)[:, :2]
 ERRORS = NOISE * np.random.default_rng(1).normal(size=CALM.shape)
 

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from tests.motion import exact
-from tests.motion.exact import World, rms
+from tests.motion.exact import rms
 
 KEY, LENGTH, NOISE = jax.random.key(0), 1500, 0.1
 TIME, DT = np.arange(LENGTH)[:, None], np.ones(LENGTH)
-WORLD = World(*np.array([0.002, 0.002, 0.02, 0, 3, 0.01]).repeat(2).reshape(6, 2))
+WORLD = exact.GENTLE
 SENSOR = pdanse.Sensor(lambda state: state, 2, NOISE**2)
 STATES = exact.simulate(np.random.default_rng(0), WORLD, DT)[:, :2]
 ERRORS = NOISE * np.random.default_rng(1).normal(size=STATES.shape)
@@ -39,8 +39,8 @@ def told(factor, errors=ERRORS):
 
 
 def coverage(estimate, steps, states=STATES):
-    variance = np.einsum("tii->ti", estimate.cov)
-    return np.mean(((estimate.mean - states) ** 2 < 1.96**2 * variance)[steps])
+    part = pdanse.Gaussian(estimate.mean[steps], estimate.cov[steps])
+    return pdanse.metrics.coverage(states[steps], part).mean()
 
 
 def test_steady_noise_is_filtered_as_by_the_textbook(model):
@@ -103,7 +103,7 @@ def test_abrupt_motion_behind_a_precise_sensor_is_not_taken_for_noise_for_long(k
 
 def test_a_target_at_rest_does_not_make_a_precise_sensor_seem_better_still(knowing):
     precise = following(knowing(WORLD._replace(shove=np.full(2, 0.3)), SENSOR, 2))
-    assert coverage(pdanse.filter(KEY, precise, ERRORS), SETTLED, 0) > 0.93
+    assert coverage(pdanse.filter(KEY, precise, ERRORS), SETTLED, 0 * STATES) > 0.93
 
 
 def test_a_reading_that_stands_still_is_not_taken_for_an_exact_one(model):

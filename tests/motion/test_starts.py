@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose
 
 import pdanse_jax as pdanse
 from tests.motion import exact
-from tests.motion.exact import World
 
 KEY, LENGTH, NOISE = jax.random.key(0), 100, 0.1
 TIME, DT = np.arange(LENGTH)[:, None], np.ones(LENGTH)
-WORLD = World(*np.array([0.002, 0.002, 0.02, 0, 3, 0.01]).repeat(2).reshape(6, 2))
+WORLD = exact.GENTLE
 CALM = exact.simulate(np.random.default_rng(0), WORLD, DT)[:, :2]
 ERRORS = NOISE * np.random.default_rng(1).normal(size=(LENGTH, 4))
 Y, ANCHORS = CALM + ERRORS[:, :2], np.array([[-30, -30], [30, -30], [30, 30], [-30, 35.0]])
@@ -32,7 +31,7 @@ def ranging(knowing):
     return knowing(WORLD, pdanse.Sensor(ranges, 2, NOISE**2), 4)
 
 
-def assert_as_the_textbook(found, y, centre=0, tolerance=0.2):
+def assert_as_the_textbook(found, y, centre, tolerance):
     """Of an exact smoother that expects a start near `centre`."""
     world = WORLD._replace(centre=np.full(2, centre))
     best = exact.rauch_tung_striebel(
