@@ -19,6 +19,7 @@ _NOT_NUMERICAL = (
     "plots.py",
     "*__init__.py",
     "_runtime.py",
+    "_core/mappings.py",
     "_inference/bundle.py",
     "_inference/few_buffers.py",
     "_inference/online.py",

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .mappings import make_room
+
 
 class Static:
     """A function as part of a program's key, though it may be an object that holds arrays."""
@@ -36,7 +38,11 @@ class Static:
 
 
 def retrace(call: Callable[..., Any], *arguments: object) -> Any:
-    """As `jax.eval_shape`, but afresh. If `call` now does other work, JAX forgets its programs."""
+    """As `jax.eval_shape`, but afresh. If `call` now does other work, JAX forgets its programs.
+
+    Every public call that may compile comes here first, so this is also where room is made.
+    """
+    make_room()
     program, shapes = jax.make_jaxpr(lambda *given: call(*given), return_shape=True)(*arguments)
     text = re.sub(r"0x[0-9a-f]+", "", str(program))  # a callback is printed with its address
     work = hash((text, *map(_checksum, program.consts)))
