@@ -36,17 +36,21 @@ class Innovations(NamedTuple):
         return self.innovation / np.sqrt(self.spread + self.white_var + self.slow_var)
 
     @property
+    def noise_factor(self) -> np.ndarray:
+        return self.profile * self.level
+
+    @property
     def white_var(self) -> np.ndarray:
-        return self.profile * self.level * self.steps.white_var
+        return self.noise_factor * self.steps.white_var
 
     @property
     def slow_var(self) -> np.ndarray:
-        return self.profile * self.level * self.noise.slow_var
+        return self.noise_factor * self.noise.slow_var
 
     @property
     def slow_range(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.noise.slow_range(np.sum(~np.isnan(self.y), axis=0))
-        return self.profile * self.level * low, self.profile * self.level * high
+        return self.noise_factor * low, self.noise_factor * high
 
     @property
     def as_trained(self) -> "Innovations":
@@ -122,7 +126,7 @@ def compare(sensor: Sensor, noise: ExpectedNoise, steps: Steps, draws: np.ndarra
     if noise.is_delayed:  # what an update by this channel alone would have left
         found = found._replace(residual=innovation * variance / (variance + spread))
     if noise.level is not None:
-        found = found._replace(level=noise.level(*found[:4], variance))
+        found = found._replace(level=noise.level(steps.sequence, *found[:4], variance))
     # An estimate counts the rejected values without naming them: they are the furthest off.
     rank = np.argsort(np.argsort(-np.abs(found.deviations), axis=1), axis=1)
     return found.without(rank < steps.doubted[:, None])

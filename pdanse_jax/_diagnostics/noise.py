@@ -35,8 +35,7 @@ class ExpectedNoise(NamedTuple):
     # From states (steps, m) and their context, the factor (steps, n) on both variances.
     profile: Callable[[np.ndarray, np.ndarray | None], np.ndarray] | None = None
     skips_repeats: np.ndarray | bool = False
-    # From y, the innovation, residual, spread and variance, the further factor that was followed.
-    level: Callable[..., np.ndarray] | None = None
+    level: Callable[..., np.ndarray] | None = None  # the further factor that was followed: `_level`
     has_spells: bool = False  # that factor varied in training too
 
     def slow_range(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +76,7 @@ def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
 
 def _level(
     model: Model,
+    sequence: np.ndarray,
     y: np.ndarray,
     innovation: np.ndarray,
     residual: np.ndarray,
@@ -88,7 +88,9 @@ def _level(
     y = np.where(np.isfinite(innovation + residual + spread), y, np.nan)
     parts = y, innovation / unit, residual / unit, spread / unit**2, variance / unit**2
     y, *channels, variance = (np.clip(part, -1e15, 1e15)[..., None] for part in parts)
-    return np.asarray(loudness.replayed(model, y, Channels(*channels), variance), float)[..., 0]
+    is_first = np.diff(sequence, prepend=-1)[:, None] != 0
+    levels = loudness.replayed(model, is_first, y, Channels(*channels), variance)
+    return np.asarray(levels, float)[..., 0]
 
 
 def _profile(model: Model, states: np.ndarray, context: np.ndarray | None) -> np.ndarray:

@@ -6,6 +6,7 @@ shown only where a channel turns back, by the lesser of its innovation and its c
 is judged by the innovation as if all of it were noise, since calm motion also makes it small.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,13 +85,20 @@ def reset(heard: Loudness, where: Array) -> Loudness:
 
 
 @jax.jit
-def replayed(model: Model, y: Array, channels: Channels, usual_var: Array) -> Array:
-    """(T, n, B): the levels that a filter took, but for a `reset`, from what `watch` was given."""
+def replayed(
+    model: Model, is_first: Array, y: Array, channels: Channels, usual_var: Array
+) -> Array:
+    """(T, n, B): the levels that a filter took, but for a `reset`, from what `watch` was given.
 
-    def step(last: Loudness, now: tuple[Array, Channels, Array]) -> tuple[Loudness, Array]:
-        return watch(model, last, *now)[0], level(last)
+    Sequences lie end to end, and `is_first` (T, B) says where each begins.
+    """
+    first = _first(usual_var[0])
 
-    return jax.lax.scan(step, _first(usual_var[0]), (y, channels, usual_var))[1]
+    def step(last: Loudness, now: tuple[Array, Array, Channels, Array]) -> tuple[Loudness, Array]:
+        last = jax.tree.map(partial(linalg.choose, now[0]), first, last)
+        return watch(model, last, *now[1:])[0], level(last)
+
+    return jax.lax.scan(step, first, (is_first, y, channels, usual_var))[1]
 
 
 def ahead(model: Model, evidence: Evidence) -> Array:

@@ -1,7 +1,6 @@
 """Whether a log's surprises may be jumps of the state, and where to start a model that has them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._core.model import Model
 from .._core.row import Row
 from .._motion.recovery import PAUSE
 from . import residuals
+from .descent import restarted
 
 _REFUSED = 4.0  # deviations
 _RUN = 3  # refusals, after which the filter looks for the state elsewhere
@@ -30,7 +30,8 @@ def is_suggested(model: Model, rows: Row, mean: np.ndarray, variance: np.ndarray
     ends = [t for t in range(_RUN, len(refuses)) if not refuses[t] and refuses[t - _RUN : t].all()]
     clock = np.cumsum(np.ones(measured.shape) if rows.dt is None else rows.dt.T, dtype=float)
     waits = np.diff(clock[measured.ravel()])
-    ends = [t for t in ends if waits[max(t - _SETTLING, 0) : t].max() <= PAUSE * np.median(waits)]
+    pause = PAUSE * np.median(waits) if ends else np.inf
+    ends = [t for t in ends if waits[max(t - _SETTLING, 0) : t].max() <= pause]
     gave_way = sum((doubt[t] > 2 * doubt[t - 1]).any() for t in ends)
     return bool(gave_way >= max(len(ends) / 2, _FEWEST_JUMPS))
 
@@ -40,11 +41,6 @@ def starts(fitted: Model, unfitted: Model) -> Iterator[Model]:
 
     No gradient tells whether a first surprise is better refused or followed, so both are tried.
     """
-    design, noise = (
-        fitted.design._replace(learned=(*fitted.design.learned, "jumps")),
-        unfitted.params["noise"],
-    )
-    for fewer in (0, _FAR_FEWER) if "outliers" in design.learned else (0,):
-        parts = noise | {"outliers": noise["outliers"] - fewer}
-        params = fitted.params | {"motion": unfitted.params["motion"], "noise": parts}
-        yield replace(fitted, params=params, design=design)
+    noise = unfitted.params["noise"]
+    for fewer in (0, _FAR_FEWER) if "outliers" in fitted.design.learned else (0,):
+        yield restarted(fitted, unfitted, "jumps", noise | {"outliers": noise["outliers"] - fewer})

@@ -1,6 +1,7 @@
 """Descend a motion model's loss on one batch, in all of its few parameters at once."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -96,6 +97,13 @@ def descend(
         values = np.clip(values - pace * previous, lowest, highest).astype(values.dtype)
     assert best is not None
     return best
+
+
+def restarted(fitted: Model, unfitted: Model, part: str, noise: Params) -> Model:
+    """`fitted` with another `part` and this `noise`, less the motion that stood in for the part."""
+    params = fitted.params | {"motion": unfitted.params["motion"], "noise": noise}
+    design = fitted.design._replace(learned=(*fitted.design.learned, part))
+    return replace(fitted, params=params, design=design)
 
 
 def _flat(model: Model) -> np.ndarray:

@@ -1,12 +1,11 @@
 """Whether a log has spells of loud noise, which training would take for outliers and motion."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._core.model import Model
 from .._core.row import Row
 from . import residuals
+from .descent import restarted
 
 _FAR = 3.0  # deviations
 _LEAST_SHARE = 0.003  # of the values
@@ -28,6 +27,4 @@ def are_suggested(model: Model, rows: Row, mean: np.ndarray) -> bool:
 def start(fitted: Model, unfitted: Model) -> Model:
     """`fitted`, made to follow the level in training, less the motion that it took spells for."""
     noise = fitted.params["noise"] | {"outliers": unfitted.params["noise"]["outliers"]}
-    params = fitted.params | {"motion": unfitted.params["motion"], "noise": noise}
-    design = fitted.design._replace(learned=(*fitted.design.learned, "spells"))
-    return replace(fitted, params=params, design=design)
+    return restarted(fitted, unfitted, "spells", noise)

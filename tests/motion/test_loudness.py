@@ -86,6 +86,14 @@ def test_the_change_is_warned_of_and_not_taken_for_a_lost_track(model, factor, w
     assert 0.6 < found.nis < 1.6
 
 
+def test_one_sequences_level_is_not_held_against_the_next(model):
+    y = np.stack([told(20)[0][:1000], told(1)[0][:1000]])
+    estimate = pdanse.filter(KEY, model, y)
+    second = jax.tree.map(lambda part: part[1], estimate)
+    together, alone = pdanse.diagnose(model, y, estimate), pdanse.diagnose(model, y[1], second)
+    assert_allclose(together.innovations[1000:], alone.innovations, atol=1e-5)
+
+
 def test_motion_that_is_livelier_than_the_models_is_not_taken_for_noise(model, knowing):
     states = 30 * STATES
     found, held = (
