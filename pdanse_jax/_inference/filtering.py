@@ -11,11 +11,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._arrays import arguments, sharding
+from .._core.compiling import is_outermost
 from .._core.gaussian import Gaussian
 from .._core.model import Model
-from .._core.reals import AnyArray, Numbers
+from .._core.reals import Numbers
 from .._core.row import Row
-from . import scanning
+from . import padding, scanning
 from .carry import Carry, check_carry, init
 from .checks import checked_rows, particle_count
 from .engines import require_rate, require_smoother
@@ -137,7 +138,13 @@ def _scan(
     state = None if start is None else start[:2]
     devices = sharding.filter_mesh(mesh, int(np.prod(batch)), (key, model, rows, state))
     scan = partial(scanning.scan, task=task, mesh=devices, on_cpu=sharding.is_cpu(mesh))
-    return sharding.call_on(devices, scan, key, model, rows, state)
+    if batch or devices is not None or not is_outermost():
+        return sharding.call_on(devices, scan, key, model, rows, state)
+    # A loop over logs, or over chunks as they arrive, would compile for each of them.
+    length = len(rows.y)
+    rows = padding.lengthened(rows, padding.rounded_up(length))
+    memory, results = scan(key, model, rows, state, length)
+    return memory, padding.shortened(results, length)
 
 
 def _run(
@@ -170,15 +177,15 @@ def _run(
     # Lengths and counts are rounded up to powers of two, which bounds the compilations.
     buckets = defaultdict(list)
     for index, one in enumerate(sequences):
-        buckets[max(_power_of_two(len(one.y)), 256)].append(index)
+        buckets[max(padding.power_of_two(len(one.y)), 256)].append(index)
     results: dict[int, Result] = {}
     for length, members in buckets.items():
-        filled = members + members[:1] * (_power_of_two(len(members)) - len(members))
+        filled = members + members[:1] * (padding.power_of_two(len(members)) - len(members))
         start = None
         if starts:
             start = jax.tree.map(lambda *parts: jnp.stack(parts), *(starts[i] for i in filled))
         batch = _scan(
-            key, model, _padded([sequences[i] for i in filled], length), task, start, mesh
+            key, model, padding.stacked([sequences[i] for i in filled], length), task, start, mesh
         )[1]
         on_host = arguments.is_concrete(batch.mean) and batch.mean.is_fully_addressable
         batch = jax.device_get(batch) if on_host else batch  # slicing there compiles nothing
@@ -187,24 +194,3 @@ def _run(
             result = jax.tree.map(lambda array, part=part: array[part], batch)
             results[index] = jax.device_put(result) if on_host else result
     return [results[index] for index in range(len(sequences))]
-
-
-def _power_of_two(value: int) -> int:
-    return 1 << (value - 1).bit_length()
-
-
-def _padded(sequences: list[Row], length: int) -> Row:
-    xp = np if arguments.is_concrete(*jax.tree.leaves(sequences)) else jnp
-
-    def pad(one: Row) -> Row:
-        def edge(part: AnyArray) -> AnyArray:
-            part = xp.broadcast_to(part, (len(one.y), *part.shape[1:]))
-            return xp.pad(part, [(0, length - len(part))] + [(0, 0)] * (part.ndim - 1), "edge")
-
-        y = xp.pad(
-            xp.asarray(one.y, float), [(0, length - len(one.y)), (0, 0)], constant_values=np.nan
-        )
-        noise_var = None if one.noise_var is None else xp.broadcast_to(one.noise_var, one.y.shape)
-        return jax.tree.map(edge, one._replace(noise_var=noise_var))._replace(y=y)
-
-    return jax.tree.map(lambda *parts: xp.stack(parts), *map(pad, sequences))

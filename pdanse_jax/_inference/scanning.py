@@ -46,6 +46,7 @@ def scan(
     model: Model,
     rows: Row,
     start: tuple[Array, Array] | None,
+    real_steps: int | None = None,
     *,
     task: Task,
     mesh: Mesh | None,
@@ -53,7 +54,7 @@ def scan(
 ) -> tuple[Array | None, Result]:
     """The last memory if that is kept, and the results for `rows` (..., T, n).
 
-    `start` is a carry's memory (..., size) and its time.
+    `start` is a carry's memory (..., size) and its time. Any steps after `real_steps` are padding.
     """
     leading, channels = rows.y.shape[:-1], rows.y.shape[-1]
     count, length = math.prod(leading[:-1]), leading[-1]
@@ -67,6 +68,7 @@ def scan(
         groups = -(-count // (devices * width))
     blocks, span = _divide(length, max(min(budget // (num_particles * size), _LONGEST_BLOCK), 1))
     spare = devices * groups * width - count
+    end = length if real_steps is None and blocks * span > length else real_steps
 
     def cut(part: Array) -> Array:
         rest = part.shape[len(leading) :]
@@ -83,7 +85,7 @@ def scan(
     def run(
         key: Array, model: Model, time: Array, groups: tuple[Row, Array | None]
     ) -> tuple[Array | None, Result]:
-        return jax.lax.map(lambda g: _scan_group(key, model, task, time, length, *g), groups)
+        return jax.lax.map(lambda g: _scan_group(key, model, task, time, end, *g), groups)
 
     if mesh is not None:
         whole, split = PartitionSpec(), PartitionSpec(sharding.AXIS)
@@ -113,9 +115,15 @@ def _filler(part: Array) -> float:
 
 
 def _scan_group(
-    key: Array, model: Model, task: Task, time: Array, length: int, rows: Row, start: Array | None
+    key: Array,
+    model: Model,
+    task: Task,
+    time: Array,
+    end: int | None,
+    rows: Row,
+    start: Array | None,
 ) -> tuple[Array | None, Result]:
-    """From rows (B, blocks, span, ...) to results (blocks, B, span, ...)."""
+    """From rows (B, blocks, span, ...) to results (blocks, B, span, ...), padded from `end` on."""
     width, blocks, span = rows.y.shape[:3]
     first = engine(model).blank_memory(model, width) if start is None else unpacked(model, start.T)
 
@@ -128,8 +136,8 @@ def _scan_group(
 
     def step(memory: Memory, data: tuple[Row, Array, Array]) -> tuple[Memory, Result]:
         updated, result = _advance(model, task, memory, *data[:2])
-        if task.keep_memory and blocks * span > length:  # padding must leave no mark on it
-            updated = jax.tree.map(partial(jnp.where, data[2] < length), updated, memory)
+        if task.keep_memory and end is not None:  # padding must leave no mark on it
+            updated = jax.tree.map(partial(jnp.where, data[2] < end), updated, memory)
         return updated, result
 
     def block(memory: Memory, index: Array) -> tuple[Memory, Result]:
