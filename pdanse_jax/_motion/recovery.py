@@ -17,6 +17,7 @@ from .update import News, Outcome
 
 _DOUBT_MEMORY = 0.7
 _LOST = 2.0  # three surprises in a row, or most of the last few
+_UNTRIED = 2.5  # what a surprise counts for until the track has a support of 1
 _RARE = 0.01  # the chance of outliers that count as a whole surprise
 DOUBTED = 0.25  # about the least that a lone outlier counts for
 _SCATTERED = 0.25  # what a surprise counts for if it contradicts the last
@@ -28,6 +29,7 @@ _VAGUE = 4.0  # and one that says less than the usual range does
 _HEAD_START = 10.0  # of misfit, that a track which nothing has borne out has over a rival
 _MOST_REJECTED = 0.35  # a share: more than any model learns, and less than a mirror image rejects
 _REFUTED = -1.0
+_BORNE_OUT = 0.35  # by a step that can have no spare channel: two of them fit any new track
 _PARTLY = 0.5  # of `Memory.unmeasured`, after a step that left the state on a bent sheet
 
 
@@ -100,7 +102,7 @@ def support(model: Model, earlier: Array, outcome: Outcome, seen: Array) -> Arra
     """
     size = model.sensor.state_dim
     if len(seen) <= size:
-        return earlier
+        return earlier + _BORNE_OUT * seen.any(0)
     degrees, wild = _counts(outcome, seen)
     by_turns = (_MOST_REJECTED * degrees - wild) / size
     return earlier + jnp.where(degrees > size, jnp.maximum(degrees - wild - size, 0), by_turns)
@@ -117,7 +119,8 @@ def doubt(
 ) -> tuple[Array, Array]:
     """The fading count of surprises, and where the last one pointed.
 
-    Where outliers are common, or the surprises scatter, it takes a longer run of them.
+    Where outliers are common, or the surprises scatter, it takes a longer run of them. A track
+    that has only just been found is no likelier to be right than the measurement that denies it.
     """
     earlier, (degrees, wild) = memory.doubt, _counts(outcome, seen)
     surprised = (outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9) | (2 * wild >= degrees)
@@ -127,7 +130,8 @@ def doubt(
     weight = jax.lax.stop_gradient(jnp.where(scatters, _SCATTERED * weight, weight))
     aim = jax.lax.stop_gradient(linalg.choose(surprised, outcome.news.aim, memory.aim))
     count = _DOUBT_MEMORY**weight * jnp.where(searched, 0, jnp.maximum(earlier, 0))
-    count += surprised * weight
+    is_untried = (memory.support < 1) & (degrees >= min(len(seen), model.sensor.state_dim))
+    count += surprised * weight * jnp.where(is_untried & ~searched & watchful, _UNTRIED, 1)
     if fix is None:
         return count, aim
     # A search that finds nothing better means that some channels are at fault, but only as long as

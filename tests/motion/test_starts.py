@@ -103,3 +103,8 @@ def test_a_known_start_stays_where_it_is(model):
     smoothed = pdanse.smooth(KEY, model, y, initial=pdanse.Gaussian(CALM[0], np.full(2, 1e-4)))
     assert_allclose(smoothed.mean[0], CALM[0], atol=0.03)
     assert np.abs(np.diff(smoothed.mean, axis=0)).max() < 0.6
+
+
+def test_the_filter_gives_up_a_wrong_first_fix_after_one_that_denies_it(model):
+    errors = np.abs(pdanse.filter(KEY, model, Y + 20 * (TIME == 0)).mean - CALM)
+    assert errors[2:].max() < 5 * NOISE
