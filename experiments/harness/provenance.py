@@ -46,6 +46,7 @@ _ONLY_STAGED = (
     "_training/rounding.py",
     "_training/sensor_parameters.py",
     "_training/sensor_regression.py",
+    "_training/shared_noise.py",
     "_training/spans.py",
     "_training/spells.py",
     "_training/stages.py",

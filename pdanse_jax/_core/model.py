@@ -54,6 +54,7 @@ class Units(NamedTuple):
     dropped_var: AnyArray | None = None  # (n,): the stated variance over the learned one, less 1
     attitude: AnyArray | None = None  # (3 or 4, m): takes it from the state; see `body_axes`
     input_jitter: AnyArray | None = None  # (k,): the inputs' error as a measure of the present
+    noise_correlation: AnyArray | None = None  # (n, n): of the channels' white noise
 
     @property
     def is_sluggish(self) -> AnyArray:
@@ -122,6 +123,7 @@ class Noise(NamedTuple):
         reading_power, slope_power: (n,) the deviations are proportional to these powers of |h(x)|
             and of h's slope. The variances above are those of a typical step.
         skips_repeats: (n,) whether a reading that equals the channel's last is taken as missing.
+        correlation: (n, n) of the white part between the channels, or None if none was found.
     """
 
     white_var: Array
@@ -134,6 +136,7 @@ class Noise(NamedTuple):
     reading_power: Array
     slope_power: Array
     skips_repeats: Array
+    correlation: Array | None
 
 
 @jax.tree_util.register_dataclass
@@ -206,8 +209,9 @@ class Model:
         offset, delay = params["offset"] * std + shift, jnp.asarray(self.units.delay)
         marks = self.units.skips_repeats
         skips = jnp.zeros(len(std), bool) if marks is None else jnp.asarray(marks > 0)
-        reading, slope = self.noise_powers()
-        return Noise(total - slow, slow, time, offset, outliers, delay, gain, reading, slope, skips)
+        (reading, slope), shared = self.noise_powers(), self.units.noise_correlation
+        parts = total - slow, slow, time, offset, outliers, delay, gain, reading, slope, skips
+        return Noise(*parts, None if shared is None else jnp.asarray(shared))
 
     @property
     def rates(self) -> dict[int, int]:

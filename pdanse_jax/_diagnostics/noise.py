@@ -61,7 +61,7 @@ def expected_noise(source: Sensor | Model) -> tuple[Sensor, ExpectedNoise]:
 def _learned(model: Model) -> tuple[Sensor, ExpectedNoise]:
     sensor, units = model.sensor, jax.device_get(model.units)
     parts = (np.asarray(part, float) for part in model.learned_noise())
-    white, slow, time, offset, outliers, delay, gain, _, _, skips = parts
+    white, slow, time, offset, outliers, delay, gain, _, _, skips, _ = parts
     factor = white / units.noise_std**2
     if sensor.noise_cov is not None:
         sensor = replace(sensor, noise_cov=factor[0] * np.asarray(sensor.noise_cov))

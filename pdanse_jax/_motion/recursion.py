@@ -296,6 +296,8 @@ def _reading(model: Model, row: Row, expected: Array) -> Reading:
     variance = jnp.broadcast_to(model.variance_factor()[:, None], y.shape)
     if model.units.profile is not None:
         variance *= profile.relative_variance(model, expected, row.context)
+    if learned.correlation is not None:
+        likelihood = likelihood.correlated(learned.correlation, variance)
     share = model.outlier_share() if "outliers" in model.design.learned else None
     gain = learned.gain if "gain" in model.design.learned else None
     return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share, gain)

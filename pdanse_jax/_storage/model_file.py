@@ -148,6 +148,7 @@ def _check_shapes(units: Units, scaling: Scaling) -> None:
         **dict.fromkeys(by_channel, (channels,)),
         **dict.fromkeys(by_state, (size,)),
         "coupling": (size, size),
+        "noise_correlation": (channels, channels),
         "attitude": (4 if units.attitude is not None and len(units.attitude) == 4 else 3, size),
         "input_jitter": scaling.input_scale.shape,
         "drift_scale": (2 * size,),
@@ -180,6 +181,9 @@ def _with_stated_noise(model: Model, given: Sensor, path: PathLike) -> Sensor:
             raise ValueError(f"{path} is a model on a grid, which does not take noise_cov")
         if model.design.slow and given.noise_cov is not None:
             raise ValueError(f"{path} has a slow error per channel, which rules out a noise_cov")
+        is_correlated = model.noise is not None and model.noise.correlation is not None
+        if is_correlated and given.noise_cov is not None:
+            raise ValueError(f"{path} has learned its correlations, which rules out a noise_cov")
         if "profile" in model.design.learned and given.noise_cov is not None:
             raise ValueError(f"{path} has a noise profile per channel, which rules out a noise_cov")
         sensor = replace(sensor, noise_var=given.noise_var, noise_cov=given.noise_cov)

@@ -8,7 +8,17 @@ import numpy as np
 from jax import Array
 
 from .._core.model import Model
-from . import abruptness, dead_reckoning, inertia, profiles, residuals, spells, timing, tracks
+from . import (
+    abruptness,
+    dead_reckoning,
+    inertia,
+    profiles,
+    residuals,
+    shared_noise,
+    spells,
+    timing,
+    tracks,
+)
 from .descent import Fitted, descend, scores
 from .objective import Batch
 from .survey import persistence
@@ -81,6 +91,11 @@ def fit(
     held: tuple[str, ...] = ("steering", *regressed)
     found = descend(key, model, batch, held, lifetime=lifetime)
     judged = held_out | (batch.weight > 0)
+    if (correlation := shared_noise.find(found.model, batch.rows, found.mean)) is not None:
+        start = found.model.with_units(noise_correlation=correlation)
+        shared = descend(key, start, batch, held, lifetime=lifetime)
+        if supported_gain(found.scores, shared.scores, judged) > 0:
+            found = shared
     if model.design.follows_level and spells.are_suggested(found.model, batch.rows, found.mean):
         varying = descend(key, spells.start(found.model, model), batch, held, lifetime=lifetime)
         if supported_gain(found.scores, varying.scores, judged) > 0:

@@ -155,14 +155,20 @@ def with_slow_errors(model: Model, rows: Row, track: np.ndarray) -> Model:
     return model.with_units(slow_share=share, slow_time=time * model.units.time_step)
 
 
-def _most_white(model: Model, rows: Row) -> np.ndarray:
-    """The share (n,) that the measurements' own jitter allows. Residuals add the track's."""
+def jitter(model: Model, rows: Row) -> np.ndarray:
+    """(n, values): second differences of y, of unit variance if they are the learned noise's."""
     steps = wrapped(np.diff(rows.y, axis=0).mT, model.sensor.angles).mT
     stated = model.units.noise_std[:, None] ** 2 if rows.noise_var is None else rows.noise_var[2:]
-    jitter = np.moveaxis(np.abs(np.diff(steps, axis=0)) / np.sqrt(6 * stated), 1, 0)
-    series = [one[np.isfinite(one)] for one in jitter]
+    variance = stated * np.asarray(model.variance_factor())[:, None]
+    sizes = np.diff(steps, axis=0) / np.sqrt(6 * variance)
+    return np.moveaxis(sizes, 1, 0).reshape(rows.y.shape[1], -1)
+
+
+def _most_white(model: Model, rows: Row) -> np.ndarray:
+    """The share (n,) that the measurements' own jitter allows. Residuals add the track's."""
+    series = [np.abs(one[np.isfinite(one)]) for one in jitter(model, rows)]
     sizes = np.array([np.median(one) if len(one) > _FEW_PAIRS else np.inf for one in series])
-    return (sizes / _MEDIAN_SIZE) ** 2 / np.asarray(model.variance_factor())
+    return (sizes / _MEDIAN_SIZE) ** 2
 
 
 def without_outliers(values: np.ndarray) -> np.ndarray:

@@ -28,6 +28,9 @@ def learned_lines(model: Model, timed: bool) -> list[str]:
         lines.append("The noise has loud spells, and the filter follows its level")
     if "white" in model.design.learned and not model.design.learned_noise:
         lines.append(f"Learned noise variance: {_listed(noise.white_var)}")
+    if noise.correlation is not None:
+        rows = "; ".join(map(_listed, np.round(noise.correlation, 2) + 0.0))
+        lines.append(f"Learned correlations of the channels' noise: {rows}")
     unit = "in the stamps' unit" if timed else "steps"
     if model.design.slow:
         lines.append(
