@@ -38,6 +38,7 @@ _ONLY_STAGED = (
     "_training/descent.py",
     "_training/faint_channels.py",
     "_training/inertia.py",
+    "_training/lasting_noise.py",
     "_training/offsets.py",
     "_training/parameter_search.py",
     "_training/profiles.py",

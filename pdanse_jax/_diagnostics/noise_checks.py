@@ -64,7 +64,7 @@ def too_smooth(found: Innovations) -> str | None:
         f"The measurements are far smoother than stated for {named('channel', smooth)}: the model "
         f"found {np.median(factor[smooth]):.2g} times the stated variance. If the sensor is that "
         "good, state so. If its values were interpolated or filtered, their errors pass for motion "
-        "and the intervals are too narrow: give the raw values, with NaN between them, or true "
+        "and the intervals may be too narrow: give the raw values, with NaN between them, or true "
         "states for a short stretch."
     )
 

@@ -12,6 +12,7 @@ from . import (
     abruptness,
     dead_reckoning,
     inertia,
+    lasting_noise,
     profiles,
     residuals,
     shared_noise,
@@ -75,8 +76,9 @@ def fit(
     batch: Batch,
     held_out: np.ndarray,
     stretched: Callable[[int], tuple[Batch, np.ndarray]],
-) -> tuple[Model, float]:
-    """The fitted model, with the units that a network needs, and its loss.
+) -> tuple[Model, float, np.ndarray]:
+    """The fitted model with the units that a network needs, its loss, and a variance (m,) that its
+    intervals may lack.
 
     `batch` and `held_out` are from `sample`, and `stretched` gives them for longer windows.
 
@@ -137,12 +139,13 @@ def fit(
     is_sluggish = _are_sluggish(found.memory(batch)) & ~tracks.inferable(model, data)
     if is_sluggish.any():
         found = refit(found.model.with_units(drift_scale=np.tile(~is_sluggish, 2)), batch)
+    found = lasting_noise.if_shown(found, batch, refit)
     fitted = _with_found_units(found, batch)
     if "slow" in model.design.learned:
         fitted = residuals.with_slow_errors(fitted, batch.rows, found.mean)
     if {"delay", "lead"} <= set(model.design.learned):
         fitted = fitted.with_units(delay=timing.likely_delay(fitted, model.units.resolution))
-    return fitted, found.loss
+    return fitted, found.loss, lasting_noise.unrefuted_variance(found, batch)
 
 
 def _are_sluggish(memory: np.ndarray) -> np.ndarray:

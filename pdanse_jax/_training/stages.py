@@ -49,7 +49,7 @@ def fit(
     held_out = gather(data, split[1])
     if not _trains_network(model, held_out, misled="slow" in model.design.learned):
         validate.compile_ahead(key, model, held_out)
-    fitted, train_loss = classical.fit(key, model, data, batch, unseen, sample)
+    fitted, train_loss, unrefuted = classical.fit(key, model, data, batch, unseen, sample)
     plain = profiles.dropped_if_flat(survey.with_reach(fitted, data))
     if data.states is None:
         plain = timing.with_delay(plain, plain.units.delay)
@@ -68,7 +68,7 @@ def fit(
     model = replace(model, design=model.design._replace(slow=bool(np.any(model.units.slow_share))))
     if data.rows.inputs is not None:
         model = input_jitter.allowed_for(model, data.rows.inputs, data.sequence)
-    unpinned = offsets.unpinned_variance(model, data)
+    unpinned = offsets.unpinned_variance(model, data) + unrefuted
     fewest_labels = 0 if data.states is None else np.isfinite(data.states).sum(0).min()
     if fewest_labels < truth.FEWEST_LABELS:  # otherwise they show the error as it is
         model = masked_noise.allowed_for(model)
