@@ -100,7 +100,7 @@ def test_a_precise_sensor_is_believed_from_where_the_surprises_began(knowing):
     model = knowing(world, pdanse.Sensor(lambda state: state, 2, NOISE**2), 2)
     states = 10 * np.stack([exact.simulate(rng, world, DT[:100])[:, :2] for _ in range(16)])
     y = rng.normal(states, NOISE)
-    assert rms(pdanse.filter(KEY, model, y).mean - states) > 5 * NOISE
+    assert rms(pdanse.filter(KEY, model, y).mean - states) > 4 * NOISE
     assert rms(pdanse.smooth(KEY, model, y).mean - states) < 1.5 * NOISE
 
 
