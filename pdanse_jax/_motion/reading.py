@@ -126,3 +126,14 @@ def fit_line(reading: Reading, mean: Array, factor: Array, inverse: Array) -> Li
         usable.all(0),
         likelihood.seen.sum(0) < ((up != 0) | (down != 0)).any(1).sum(0),
     )
+
+
+def correlated(likelihood: Likelihood, correlation: Array, variance: Array) -> Likelihood:
+    """From one of independent channels. Whitened, they keep their `variance` (n, B)."""
+    whole, deviation = correlation[..., None], jnp.sqrt(variance)
+    of_seen = jnp.where(linalg.outer(*[likelihood.seen] * 2), whole, linalg.identity(whole))
+    inverse = linalg.cholesky(of_seen)[1]
+    return likelihood._replace(
+        whitener=inverse * linalg.outer(deviation, likelihood.whitener / deviation),
+        log_peak=likelihood.log_peak + jnp.log(linalg.diagonal(inverse)),
+    )

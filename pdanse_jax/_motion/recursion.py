@@ -27,7 +27,7 @@ from . import (
     steering,
 )
 from .belief import Belief, Hindsight, Lag, Memory, Prediction, Surge
-from .reading import Reading
+from .reading import Reading, correlated
 from .update import Guess, Outcome, update
 
 
@@ -297,7 +297,7 @@ def _reading(model: Model, row: Row, expected: Array) -> Reading:
     if model.units.profile is not None:
         variance *= profile.relative_variance(model, expected, row.context)
     if learned.correlation is not None:
-        likelihood = likelihood.correlated(learned.correlation, variance)
+        likelihood = correlated(likelihood, learned.correlation, variance)
     share = model.outlier_share() if "outliers" in model.design.learned else None
     gain = learned.gain if "gain" in model.design.learned else None
     return Reading(likelihood._replace(y=y), variance, model.scaling.state_scale, share, gain)

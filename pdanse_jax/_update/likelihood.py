@@ -42,14 +42,6 @@ class Likelihood(NamedTuple):
             log_peak=self.log_peak[None],
         )
 
-    def correlated(self, correlation: Array, variance: Array) -> "Likelihood":
-        """From independent channels. Whitened, they keep their `variance` (n, B)."""
-        inverse, deviation = _whitener(correlation, self.seen), jnp.sqrt(variance)
-        return self._replace(
-            whitener=inverse * linalg.outer(deviation, self.whitener / deviation),
-            log_peak=self.log_peak + jnp.log(linalg.diagonal(inverse)),
-        )
-
     def predict(self, states: Array) -> Array:
         """h at each state: (P, n, B)."""
         over_batch = jax.vmap(self.sensor.measure, in_axes=-1, out_axes=-1)
@@ -98,7 +90,10 @@ def observe(
     """
     seen = jnp.isfinite(y)
     if noise_var is None and sensor.noise_cov is not None:
-        whitener = _whitener(jnp.asarray(sensor.noise_cov, y.dtype), seen)
+        # A missing channel is made independent of the rest, which marginalises it out.
+        cov = jnp.asarray(sensor.noise_cov, y.dtype)[..., None]
+        cov = jnp.where(linalg.outer(seen, seen), cov, linalg.identity(cov))
+        whitener = linalg.cholesky(cov)[1]
         log_precision = jnp.log(linalg.diagonal(whitener))
     else:
         variance = channel_variances(sensor)[:, None] if noise_var is None else noise_var
@@ -112,12 +107,6 @@ def observe(
         constant -= math.log(student_scale(dof))
     log_peak = jnp.where(seen, log_precision + constant, 0)
     return Likelihood(sensor, jnp.where(seen, y, 0), seen, whitener, log_peak, context)
-
-
-def _whitener(cov: Array, seen: Array) -> Array:
-    """A missing channel is made independent of the rest, which marginalises it out."""
-    cov = cov[..., None]
-    return linalg.cholesky(jnp.where(linalg.outer(seen, seen), cov, linalg.identity(cov)))[1]
 
 
 def student_scale(dof: float) -> float:
