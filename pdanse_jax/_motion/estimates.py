@@ -42,7 +42,7 @@ def trace(
     known: Hindsight | None = None,
 ) -> tuple[Memory, Trace]:
     updated, step = recursion.take_step(model, memory, row, draws, known)
-    clues = None if known is None else hindsight.noted(updated, step)
+    clues = None if known is None else hindsight.noted(memory, updated, step)
     return updated, _traced(model, memory, updated, step, velocity)._replace(clues=clues)
 
 

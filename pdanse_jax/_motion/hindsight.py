@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import linalg
+from .._core.measurement import wrap
 from .._core.model import Model
 from . import dynamics, glitches, loudness, starts
 from .belief import Hindsight, Memory
-from .recovery import DOUBTED, WIDE
+from .reading import GATE
+from .recovery import DOUBTED, WIDE, points_elsewhere
 from .recursion import Step
-from .runs import largest_ahead, leads_to
+from .runs import largest_ahead, leads_to, total_ahead
 
 _FURTHER = 2.0  # times a leap's squared size: a measurement that lay further off was an outlier
 # Of either sum, per step back. A faster fall gains less on lively motion, and a slower one makes
@@ -33,12 +35,13 @@ class Clues(NamedTuple):
     is_vague: Array  # (m, B): the prior, before any noise or room
     is_open: Array  # (B,): the measurement, if there is one, does not fix the state
     is_doubted: Array  # (B,)
+    scatters: Array  # (B,): the measurement does not bear out the last surprise
     surprise: Array  # (B,): the measurement's squared distance from the prediction, in its noise
     dt: Array  # (B,)
     loudness: loudness.Evidence | None
 
 
-def noted(memory: Memory, step: Step) -> Clues:
+def noted(earlier: Memory, memory: Memory, step: Step) -> Clues:
     news, size = step.outcome.news, len(step.room)
     return Clues(
         glitches.Move(step.prediction.mean[:size], memory.belief.mean[:size], news.offered),
@@ -47,6 +50,7 @@ def noted(memory: Memory, step: Step) -> Clues:
         is_vague=linalg.total(step.prediction.carried[:size] ** 2, 1) > WIDE,
         is_open=memory.unmeasured > 0,
         is_doubted=jnp.abs(memory.doubt) > DOUBTED,
+        scatters=points_elsewhere(news, earlier.aim),
         surprise=linalg.total(news.offered * news.distance),
         dt=step.row.dt,
         loudness=step.loudness,
@@ -65,10 +69,11 @@ def blank(model: Model, length: int, width: int) -> Hindsight:
 def drawn_from(model: Model, clues: Clues) -> Hindsight:
     """Both are (T, ..., B). A leap's room goes back as far as the last step that held the track.
 
-    The blind steps among those share it as noise, and the doubted ones search for the state.
+    The blind steps among those share it as noise. The doubted ones search for the state, if each
+    is borne out by the next.
     """
     clues = jax.lax.stop_gradient(clues)
-    move, room, excess, is_vague, is_open, is_doubted, surprise, dt, heard = clues
+    move, room, excess, is_vague, is_open, is_doubted, scatters, surprise, dt, heard = clues
     is_glitch = is_false = jnp.zeros_like(is_doubted)
     may_glitch = not model.design.has_jumps  # otherwise the state may well leap away and back
     if may_glitch:
@@ -77,24 +82,44 @@ def drawn_from(model: Model, clues: Clues) -> Hindsight:
         room, excess = (jnp.where((is_glitch | is_back)[:, None], 0, a) for a in (room, excess))
 
     leaps = (room > 0).any(1) * surprise
-    leap = largest_ahead(leaps, is_open | is_doubted)
+    is_borne_out = ~jnp.pad(scatters[1:], [(0, 1), (0, 0)])
+    leap = largest_ahead(leaps, (is_open | is_doubted) & is_borne_out)
     is_lost = is_doubted & (surprise < _FURTHER * leap)
-    if may_glitch:
-        is_sudden = _is_sudden(surprise, leaps, is_open, is_doubted)
-        is_false = starts.false(move, dt, is_doubted, leaps > 0, is_sudden)
     # Each search clears the doubt, so the one that ended the run would not come by itself.
     is_lost |= jnp.pad(is_lost[:-1], [(1, 0), (0, 0)])
 
     # A component that no channel reads is held by way of the others.
     is_blind = is_open[:, None] | ((move.information == 0) & move.information.any(0, keepdims=True))
     is_astray = is_blind | is_doubted[:, None]
+    missed, is_unheeded = _after_gaps(model, clues, is_blind, is_astray)
+    if may_glitch:
+        is_sudden = _is_sudden(surprise, leaps, is_open, is_doubted)
+        is_false = is_unheeded | starts.false(move, dt, is_doubted, leaps > 0, is_sudden)
     shift, is_spared = starts.moved(move, room, is_astray | is_false[:, None], is_vague[0])
-    room, is_lost = jnp.where(is_spared, 0, room), is_lost & ~is_spared.all(1)
+    room, is_lost = jnp.where(is_spared, 0, jnp.maximum(room, missed)), is_lost & ~is_spared.all(1)
     shove = largest_ahead(_shove_for(model, room, is_astray, is_blind * dt[:, None]), is_astray)
     excess = jnp.maximum(excess, largest_ahead(excess, excess > 0, _FALL))
     lag, surge = jnp.split(excess, 2, 1)
     level = heard and loudness.ahead(model, heard)
     return Hindsight(shift, shove * is_blind, lag, surge, is_lost, is_glitch | is_false, level)
+
+
+def _after_gaps(
+    model: Model, clues: Clues, is_blind: Array, is_astray: Array
+) -> tuple[Array, Array]:
+    """Judge a doubted measurement that ends a gap by all the corrections until the doubt has gone.
+
+    Where they reach it, their square (T, m, B) is the room that the gap needed: a filter often
+    catches up in steps, and any leap is only what was left. Where they cancel, it was false (T, B).
+    """
+    move, scale = clues.move, model.scaling.state_scale[None, :, None]
+    corrections = wrap(move.updated - move.predicted, model.sensor.state_angles, axis=1) / scale
+    room = total_ahead(corrections, is_astray) ** 2
+    went = _FURTHER * (move.information * room).sum(1)
+    ends_gap = jnp.pad(is_blind[:-1], [(1, 0), (0, 0), (0, 0)]) & ~is_blind & is_astray
+    is_reached = went > jnp.maximum(clues.surprise, GATE**2)
+    is_unheeded = ends_gap.all(1) & (clues.surprise > jnp.maximum(_FURTHER * went, GATE**2))
+    return jnp.where(ends_gap & is_reached[:, None], room, 0), is_unheeded
 
 
 def _is_sudden(surprise: Array, leaps: Array, is_open: Array, is_doubted: Array) -> Array:

@@ -126,7 +126,7 @@ def doubt(
     surprised = (outcome.misfit > degrees + 4 * jnp.sqrt(2 * degrees) + 9) | (2 * wild >= degrees)
     log_chance = wild * jnp.log(model.outlier_share() * degrees / jnp.maximum(wild, 1) + 1e-30)
     weight = jnp.where(surprised & (wild > 0), jnp.clip(log_chance / math.log(_RARE), 0, 1), 1)
-    scatters = surprised & (earlier > DOUBTED) & _points_elsewhere(outcome.news, memory.aim)
+    scatters = surprised & (earlier > DOUBTED) & points_elsewhere(outcome.news, memory.aim)
     weight = jax.lax.stop_gradient(jnp.where(scatters, _SCATTERED * weight, weight))
     aim = jax.lax.stop_gradient(linalg.choose(surprised, outcome.news.aim, memory.aim))
     count = _DOUBT_MEMORY**weight * jnp.where(searched, 0, jnp.maximum(earlier, 0))
@@ -143,7 +143,7 @@ def doubt(
     return jnp.where(in_vain, jnp.where(is_held, -_RESPITE, earlier), count), aim
 
 
-def _points_elsewhere(news: News, last: Array) -> Array:
+def points_elsewhere(news: News, last: Array) -> Array:
     """A lost track's surprises all point to the state, which stays or draws away.
 
     On an open sheet that cannot be told.

@@ -16,6 +16,16 @@ def largest_ahead(values: Array, is_in_run: Array, fall: float = 0.0) -> Array:
     return jax.lax.scan(step, jnp.zeros_like(values[0]), (values, is_in_run), reverse=True)[1]
 
 
+def total_ahead(values: Array, is_in_run: Array) -> Array:
+    """Each step's value, plus in a run the later ones up to the step that ends it."""
+
+    def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = now[0] + jnp.where(now[1], later, 0)
+        return total, total
+
+    return jax.lax.scan(step, jnp.zeros_like(values[0]), (values, is_in_run), reverse=True)[1]
+
+
 def leads_to(event: Array, is_in_run: Array) -> Array:
     """The steps of each run that ends at an `event`."""
     return largest_ahead(event.astype(float), is_in_run) > 0

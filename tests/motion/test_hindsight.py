@@ -58,6 +58,45 @@ def test_a_turn_in_a_gap_is_bridged_without_a_leap_at_its_end(model):
     assert (np.abs(smoothed.mean - states) < 3 * deviation)[200:230].all()
 
 
+def all_round(least, most, seed):
+    """(32, 1, 2): vectors in any direction."""
+    rng = np.random.default_rng(seed)
+    vectors = rng.uniform(least, most, 32) * np.exp(2j * np.pi * rng.random(32))
+    return np.stack([vectors.real, vectors.imag], 1)[:, None]
+
+
+def smoothed_through_gap(model, y):
+    return pdanse.smooth(KEY, model, np.where(during(200, 230), np.nan, y))
+
+
+TURNS = CALM + all_round(0.1, 0.4, seed=0) * np.maximum(TIME - 215, 0)
+
+
+def test_a_gap_is_bridged_also_where_the_filter_caught_up_in_steps(model):
+    smoothed = smoothed_through_gap(model, TURNS + ERRORS)
+    assert np.abs(np.diff(smoothed.mean, axis=1)).max() < 0.6  # the fastest moves 0.4 in a step
+    deviation = np.sqrt(np.einsum("btii->bti", smoothed.cov))
+    assert np.mean((np.abs(smoothed.mean - TURNS) < 2 * deviation)[:, 200:230]) > 0.85
+
+
+def test_fixes_that_scatter_before_a_gap_are_not_taken_for_the_start_of_its_turn(model):
+    scatter = np.random.default_rng(2).normal(size=TURNS.shape) * during(196, 200)
+    clean, found = (smoothed_through_gap(model, TURNS + ERRORS + e).mean for e in (0, scatter))
+    assert rms(found - TURNS) < 2 * rms(clean - TURNS)
+
+
+def test_an_outlier_just_before_a_jump_stays_an_outlier(model):
+    states = CALM + all_round(3, 6, seed=0) * during(200, LENGTH)
+    y = states + ERRORS + all_round(1, 3, seed=1) * during(198, 199)
+    assert np.abs(pdanse.smooth(KEY, model, y).mean - states).max() < 3 * NOISE
+
+
+def test_a_wrong_fix_after_a_gap_is_left_out_though_the_filter_never_leapt(model):
+    smoothed = smoothed_through_gap(model, CALM + ERRORS + all_round(1, 3, 0) * during(230, 231))
+    best = textbook(np.where(during(200, 231), np.nan, CALM + ERRORS))
+    assert rms((smoothed.mean - CALM[None])[:, 200:260]) < 1.3 * rms((best - CALM)[200:260])
+
+
 @pytest.mark.parametrize("length", [2, 3, 4, 15])
 def test_a_short_glitch_is_left_out_and_counted(model, length):
     is_glitch = during(200, 200 + length)
