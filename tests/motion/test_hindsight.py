@@ -30,6 +30,10 @@ def textbook(y):
     return exact.rauch_tung_striebel(WORLD, filtered, DT).mean[:, :2]
 
 
+def smoothed_through_gap(model, y):
+    return pdanse.smooth(KEY, model, np.where(during(200, 230), np.nan, y))
+
+
 def warnings_of(model, y, estimate):
     return " ".join(pdanse.diagnose(model, y, estimate).warnings)
 
@@ -51,7 +55,7 @@ def test_a_jump_is_placed_at_its_first_measurement_and_warned_of(model):
 
 def test_a_turn_in_a_gap_is_bridged_without_a_leap_at_its_end(model):
     states = CALM + 0.2 * np.maximum(TIME - 215, 0)
-    smoothed = pdanse.smooth(KEY, model, np.where(during(200, 230), np.nan, states + ERRORS))
+    smoothed = smoothed_through_gap(model, states + ERRORS)
     assert np.abs(np.diff(smoothed.mean, axis=0)).max() < 0.3
     assert np.abs(smoothed.mean - states).max() < 1  # the prediction ends 3 off
     deviation = np.sqrt(np.einsum("tii->ti", smoothed.cov))
@@ -63,10 +67,6 @@ def all_round(least, most, seed):
     rng = np.random.default_rng(seed)
     vectors = rng.uniform(least, most, 32) * np.exp(2j * np.pi * rng.random(32))
     return np.stack([vectors.real, vectors.imag], 1)[:, None]
-
-
-def smoothed_through_gap(model, y):
-    return pdanse.smooth(KEY, model, np.where(during(200, 230), np.nan, y))
 
 
 TURNS = CALM + all_round(0.1, 0.4, seed=0) * np.maximum(TIME - 215, 0)
